@@ -1,0 +1,98 @@
+"""Turn what users pass into arrays and tensors, and see what a tensor holds now."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pytensor
+import pytensor.tensor as pt
+from pymc.pytensorf import constant_fold
+from pytensor.compile import SharedVariable
+from pytensor.compile.mode import Mode
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import graph_inputs
+from pytensor.tensor import TensorType, TensorVariable
+
+
+def as_float_array(label: str, data: Any) -> np.ndarray:
+    """Copy any array-like to float64, with NaN for each masked or null entry."""
+    array = np.asarray(data)
+    if array.dtype.kind in "mM":
+        raise ValueError(
+            f"{label} has dtype {array.dtype}, but must hold plain numbers. "
+            "Divide time differences by a unit, such as np.timedelta64(1, 's')."
+        )
+    if array.dtype == object:
+        array = np.where(pd.isna(array), np.nan, array)
+    try:
+        array = array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{label} must hold numbers only: {error}.") from None
+    if np.ma.isMaskedArray(data):
+        array[np.ma.getmaskarray(data)] = np.nan
+    return array
+
+
+def as_float_tensor(label: str, data: Any) -> TensorVariable:
+    """Convert an array-like, a tensor or a list of tensors to a ``floatX`` tensor."""
+    is_symbolic = isinstance(data, Variable) or (
+        isinstance(data, list | tuple) and any(isinstance(item, Variable) for item in data)
+    )
+    if is_symbolic:
+        return pt.as_tensor_variable(data).astype(pytensor.config.floatX)
+    return pt.constant(as_float_array(label, data).astype(pytensor.config.floatX))
+
+
+def current_value(x: Variable) -> np.ndarray | None:
+    """Evaluate a function of constants and ``pm.Data``; give None if it is random or unbound."""
+    if isinstance(x, Constant):
+        return np.asarray(x.data)
+    if isinstance(x, SharedVariable):
+        return np.asarray(x.get_value())
+    for root in graph_inputs([x]):
+        is_data = isinstance(root, SharedVariable) and isinstance(root.type, TensorType)
+        if not (is_data or isinstance(root, Constant)):
+            return None
+    with np.errstate(all="ignore"):
+        return np.asarray(pytensor.function([], x, mode=Mode(linker="py", optimizer=None))())
+
+
+def current_length(length: Any) -> int | None:
+    """Evaluate one entry of a shape, if the data alone determine it."""
+    if not isinstance(length, Variable):
+        return None if length is None else int(length)
+    value = current_value(length)
+    if value is None:
+        # The shape of a random variable seldom depends on its draw; rewriting shows that.
+        [folded] = constant_fold([length], raise_not_constant=False)
+        value = current_value(pt.as_tensor_variable(folded))
+    return None if value is None else int(value)
+
+
+def current_shape(x: TensorVariable) -> tuple[int | None, ...]:
+    """Give the shape of `x` under the present data, with None for an unknown length."""
+    return tuple(
+        current_length(x.shape[axis]) if static is None else static
+        for axis, static in enumerate(x.type.shape)
+    )
+
+
+def requested_shape(shape: Any) -> tuple[Any, ...]:
+    """Spell a ``shape`` or ``size`` argument as a tuple of integers and scalar tensors."""
+    if isinstance(shape, Variable):
+        return tuple(shape) if shape.ndim else (shape,)
+    return tuple(shape) if np.iterable(shape) else (shape,)
+
+
+def allow_broadcast(x: TensorVariable, target: tuple[int | None, ...]) -> TensorVariable:
+    """Mark the axes along which `x` must be repeated to reach `target`.
+
+    PyTensor repeats only axes whose length is declared to be 1, and ``pm.Data`` declares none.
+    """
+    shape = current_shape(x)
+    axes = [
+        x.ndim + axis
+        for axis in range(-min(x.ndim, len(target)), 0)
+        if shape[axis] == 1 and target[axis] != 1 and not x.type.broadcastable[axis]
+    ]
+    return pt.specify_broadcastable(x, *axes) if axes else x
