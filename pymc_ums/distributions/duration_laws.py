@@ -25,7 +25,7 @@ class Law(NamedTuple):
     offset: TensorVariable
     power: TensorVariable | float
     a: TensorVariable | None
-    is_valid: TensorVariable | bool
+    is_valid: TensorVariable
 
     def log_density(self, y: TensorVariable, skip: TensorVariable) -> TensorVariable:
         """Give the log density at positive `y`."""
@@ -67,7 +67,7 @@ class Law(NamedTuple):
 
 def exponential(log_mean: TensorVariable) -> Law:
     """Describe the exponential law with mean ``exp(log_mean)``."""
-    return Law(-log_mean, 1.0, None, True)
+    return Law(-log_mean, 1.0, None, pt.constant(np.array(True)))
 
 
 def weibull(log_mean: TensorVariable, gamma: TensorVariable) -> Law:

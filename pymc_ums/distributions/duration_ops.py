@@ -13,13 +13,14 @@ from pymc.logprob.abstract import _logccdf, _logcdf, _logprob
 from pymc.logprob.transforms import Transform
 from pytensor.gradient import zero_grad
 from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.traversal import graph_inputs
 from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.random.op import RandomVariable
 from scipy.special import gammaln
 
 from pymc_ums.distributions import duration_laws as laws
+from pymc_ums.distributions.inputs import current_value
 
 _TINY = float(np.finfo(np.float64).tiny)  # An exact draw that underflowed to 0 could not be fitted.
 
@@ -33,17 +34,14 @@ class DurationRV(RandomVariable):
 
     def make_node(self, rng: Any, size: Any, *params: Any) -> Apply:
         node = super().make_node(rng, size, *params)
-        # PyTensor pads parameters with axes. A constant resolution must remain a Constant,
-        # since that is how the cheap, unrounded density is chosen.
-        resolution = source = node.inputs[-1]
-        while source.owner and isinstance(source.owner.op, DimShuffle):
-            if not source.owner.op.is_left_expand_dims:
-                break
-            [source] = source.owner.inputs
-        if source is resolution or not isinstance(source, Constant):
+        # PyTensor pads parameters with axes, and imputation indexes them. A constant resolution
+        # must remain a Constant, since that is how the cheap, unrounded density is chosen.
+        resolution = node.inputs[-1]
+        roots = graph_inputs([resolution])
+        if resolution.owner is None or not all(isinstance(root, Constant) for root in roots):
             return node
-        padded = pt.constant(np.array(source.data, ndmin=resolution.ndim))
-        return Apply(self, [*node.inputs[:-1], padded], [out.type() for out in node.outputs])
+        folded = pt.constant(current_value(resolution))
+        return Apply(self, [*node.inputs[:-1], folded], [out.type() for out in node.outputs])
 
     @classmethod
     def rng_fn(cls, rng: np.random.Generator, *args: Any) -> np.ndarray:
