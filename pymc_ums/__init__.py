@@ -1,13 +1,19 @@
 """An exact, fast PyMC step method for models with a latent AR(1) path."""
 
+from pymc_ums.core.mixtures import unified_mixture
 from pymc_ums.distributions import ExponentialDuration, GammaDuration, LatentAR1, WeibullDuration
+from pymc_ums.errors import UnsupportedModelError
+from pymc_ums.step import UnifiedMixtureStep
 from pymc_ums.ticks import diurnal_basis, trade_durations
 
 __all__ = [
     "ExponentialDuration",
     "GammaDuration",
     "LatentAR1",
+    "UnifiedMixtureStep",
+    "UnsupportedModelError",
     "WeibullDuration",
     "diurnal_basis",
     "trade_durations",
+    "unified_mixture",
 ]

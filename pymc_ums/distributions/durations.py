@@ -22,6 +22,7 @@ from pymc_ums.distributions.inputs import (
     current_shape,
     current_value,
     requested_shape,
+    store_masked_as_nan,
 )
 from pymc_ums.distributions.validation import (
     check_durations,
@@ -39,7 +40,9 @@ class _Duration(Continuous):
         cls, name: str, *args: Any, observed: Any = None, resolution: Any = None, **kwargs: Any
     ) -> TensorVariable:
         with naming(name):
-            if observed is not None and not isinstance(observed, Variable):
+            if isinstance(observed, Variable):
+                store_masked_as_nan(observed)
+            elif observed is not None:
                 observed = as_float_array("observed", observed)
             y = current_value(observed) if isinstance(observed, Variable) else observed
             step = current_value(_as_resolution(resolution))
@@ -111,8 +114,8 @@ class ExponentialDuration(_Duration):
     of r, ``logcdf`` is log P(Y <= y) and ``logccdf`` is log P(Y >= y), the mass that
     ``pm.Censored`` needs at its upper bound.
 
-    NaN or masked values in an ``observed`` array are imputed by PyMC. A NaN that reaches
-    ``logp`` through a data container adds nothing to it.
+    NaN or masked values in an ``observed`` array are imputed by PyMC. ``pm.Data`` refuses
+    them, but ``pm.set_data`` may put them in later: they then add nothing to ``logp``.
     """
 
     rv_op = ExponentialDurationRV()

@@ -11,6 +11,7 @@ from pytensor.compile import SharedVariable
 from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import graph_inputs
+from pytensor.link.basic import Container
 from pytensor.tensor import TensorType, TensorVariable
 
 
@@ -96,3 +97,27 @@ def allow_broadcast(x: TensorVariable, target: tuple[int | None, ...]) -> Tensor
         if shape[axis] == 1 and target[axis] != 1 and not x.type.broadcastable[axis]
     ]
     return pt.specify_broadcastable(x, *axes) if axes else x
+
+
+class _UnmaskingContainer(Container):
+    """The storage of a shared variable, which keeps masked entries as NaN in a plain array."""
+
+    def __set__(self, value: Any) -> None:
+        if np.ma.isMaskedArray(value):
+            value = value.astype(self.type.dtype).filled(np.nan)
+        super().__set__(value)
+
+    data = value = property(Container.__get__, __set__)
+
+
+def store_masked_as_nan(observed: Variable) -> None:
+    """Let ``pm.set_data`` put missing values in the float containers behind `observed`.
+
+    PyMC turns data with NaN into a masked array and stores that. The Numba backend then
+    refuses it, and the others read whatever lies under the mask.
+    """
+    for root in graph_inputs([observed]):
+        is_data = isinstance(root, SharedVariable) and isinstance(root.type, TensorType)
+        if is_data and root.dtype.startswith("float") and type(root.container) is Container:
+            root.container.__class__ = _UnmaskingContainer
+            root.container.value = root.container.value

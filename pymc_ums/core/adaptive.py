@@ -1,0 +1,71 @@
+"""The default method: block moves of the path, and joint moves of the parameters."""
+
+import numpy as np
+
+from pymc_ums.core import mixtures, tuning
+from pymc_ums.core.joint_moves import series_moves, shared_moves
+from pymc_ums.core.path_moves import PathInfo, block_move, single_site_move
+from pymc_ums.core.sampler import DrawInfo, Sampler
+from pymc_ums.core.sites import State
+from pymc_ums.core.target import Index
+from pymc_ums.core.warm_start import WarmStart, blocks
+
+SINGLE_SITE_SHARE = 0.1
+
+
+class AdaptiveSampler(Sampler):
+    """A draw is a few sweeps. Tuning sets how many, the proposals, the knots and the centres."""
+
+    def blocks(self) -> list[Index]:
+        return blocks(self.target.layout.shared, self.target.layout.series)
+
+    def learn(self, start: WarmStart) -> None:
+        self.memory.update(tuning.begin(self.target, self.blocks(), start))
+
+    def finish_tuning(self) -> None:
+        tuning.finish(self.memory, self.target)
+
+    def sweeps(self, rng: np.random.Generator, state: State, tune: bool) -> tuple[State, DrawInfo]:
+        count = self.memory["sweeps"]
+        path, parameters, moved = 0.0, 0.0, np.zeros(state.h.size, bool)
+        for sweep in range(count):
+            # The first sweep draws the path from the mixtures. Their indicators remember the old
+            # path, so further sweeps alternate with the memoryless Gaussian approximation.
+            before = state.h
+            state, info = self._move_path(rng, state, tune, mixed=sweep % 2 == 0)
+            moved |= state.h != before
+            if rng.random() < SINGLE_SITE_SHARE:
+                state = single_site_move(rng, state)
+            state, acceptance = self._move_parameters(rng, state, tune)
+            path, parameters = path + info.acceptance, parameters + acceptance
+        if tune:
+            tuning.record_draw(self.memory, state)
+        return state, DrawInfo(path / count, parameters / count, count, moved, info.log_ratio)
+
+    def _move_path(
+        self, rng: np.random.Generator, state: State, tune: bool, mixed: bool
+    ) -> tuple[State, PathInfo]:
+        knots = self.memory["knots"][mixed]
+        table = mixtures.REFITTED if mixed else None
+        state, info = block_move(rng, state, knots["cost"], knots["budget"], table)
+        if tune:
+            tuning.record_path_move(knots, info)
+        return state, info
+
+    def _move_parameters(
+        self, rng: np.random.Generator, state: State, tune: bool
+    ) -> tuple[State, float]:
+        if not self.memory["blocks"]:
+            return state, np.nan
+        u, rates = state.frame.innovations(state.h), []
+        for block, plan in zip(self.memory["blocks"], self.memory["plans"], strict=True):
+            walks = [rng.random() < plan["walk_share"] for _ in range(plan["moves"])]
+            if len(block.index) == 1:
+                state, infos = shared_moves(rng, state, u, block, walks)
+                rates += [info.acceptance for info in infos]
+            else:
+                state, infos = series_moves(rng, state, u, block, walks)
+                rates += [np.mean(info.acceptance) for info in infos]
+            if tune:
+                tuning.record_joint_moves(block, plan, infos)
+        return state, float(sum(rates) / len(rates))

@@ -1,0 +1,136 @@
+"""The published method: Section 3.2 of Hiraki and Omori."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_ums.core import kalman, mixtures
+from pymc_ums.core.joint_moves import probability
+from pymc_ums.core.path_moves import Augmentation, PathInfo, log_correction, propose_path
+from pymc_ums.core.sampler import DrawInfo, Sampler
+from pymc_ums.core.simd import Array
+from pymc_ums.core.sites import Site, State
+from pymc_ums.core.stencil import newton, stencil
+from pymc_ums.core.target import Index, Layout, Target
+from pymc_ums.core.warm_start import WarmStart
+
+MOST_PARAMETERS = 12
+"""Of the path's law. Their Hessian is taken several times in every sweep."""
+SHAPE_STEP = 0.1  # the sd of step 2's random walk
+MOST_NEWTON_STEPS = 8
+LONGEST_NEWTON_STEP = 4.0  # in sds
+CLOSE_ENOUGH = 0.7  # in sds: the step after one this short is a few hundredths
+
+
+class Gaussian(NamedTuple):
+    """A normal law on the path's parameters."""
+
+    mean: Array
+    root: Array  # of the covariance
+
+
+def split(layout: Layout) -> tuple[Index, Index]:
+    """Our coordinates: those of step 3 (alpha), and those of step 2, which the data's law has."""
+    own = np.concatenate([layout.shared, layout.series.ravel()])
+    return own[~layout.in_terms[own]], own[layout.in_terms[own]]
+
+
+class PaperSampler(Sampler):
+    """A draw is one sweep. Tuning learns only where to begin the search for the mode."""
+
+    def blocks(self) -> list[Index]:
+        return [index[None] for index in split(self.target.layout)[:1] if index.size]
+
+    def learn(self, start: WarmStart) -> None:
+        alpha, self.memory["shapes"] = split(self.target.layout)
+        root = start.roots[0][0] if alpha.size else np.empty((0, 0))
+        self.memory.update(alpha=alpha, origin=Gaussian(start.values[alpha], root))
+
+    def finish_tuning(self) -> None:
+        pass
+
+    def sweeps(self, rng: np.random.Generator, state: State, tune: bool) -> tuple[State, DrawInfo]:
+        memory = self.memory
+        for coordinate in memory["shapes"]:
+            state = shape_move(rng, state, coordinate)
+        before = state.h
+        state, path, parameters, mode = joint_move(rng, state, memory["alpha"], memory["origin"])
+        if tune:
+            origin = memory["origin"]
+            memory["origin"] = origin._replace(mean=origin.mean + 0.02 * (mode - origin.mean))
+        return state, DrawInfo(path.acceptance, parameters, 1, state.h != before, path.log_ratio)
+
+
+def shape_move(rng: np.random.Generator, state: State, coordinate: int) -> State:
+    """Step 2: a random-walk step of one parameter, given the path."""
+
+    def log_joint(state: State) -> float:
+        model = state.frame.model
+        path = kalman.log_prior(model.law, state.frame.target.marks, state.h)
+        return model.log_prior + path.sum() + state.log_likelihood.sum()
+
+    values = state.frame.values.copy()
+    values[coordinate] += SHAPE_STEP * rng.standard_normal()
+    proposal = State.at(state.frame.approximator.frame(values), state.h)
+    return proposal if rng.random() < probability(log_joint(proposal) - log_joint(state)) else state
+
+
+def joint_move(
+    rng: np.random.Generator, state: State, alpha: Index, origin: Gaussian
+) -> tuple[State, PathInfo, float, Array]:
+    """Step 3. Also return the acceptance probability of (b)(i), and the mode that it found."""
+    frame, target = state.frame, state.frame.target
+    # (a) Draw the indicators.
+    augmentation = Augmentation(rng, state, mixtures.PUBLISHED)
+    site = augmentation.site
+
+    # (b)(i) Propose the parameters from the mode and Hessian of the Kalman marginal.
+    acceptance, laplace = np.nan, origin
+    if alpha.size:
+        laplace = find_mode(target, frame.values, alpha, site, origin)
+        z = rng.standard_normal(alpha.size)
+        z_now = np.linalg.solve(laplace.root, frame.values[alpha] - laplace.mean)
+        both = np.stack([frame.values, frame.values])
+        both[1, alpha] = laplace.mean + laplace.root @ z
+        now, proposed = log_marginal(target, both, site).tolist()
+        acceptance = probability(proposed - now + 0.5 * (z @ z - z_now @ z_now))
+        if rng.random() < acceptance:
+            frame = frame.approximator.frame(both[1])
+
+    # (b)(ii) Draw the path.
+    proposal = propose_path(rng, frame, site, target.marks, state.h)
+
+    # (b)(iii) Correct for the mixture: accept both, or neither.
+    log_ratio = log_correction(state, proposal, site, augmentation.log_probability_ratio(proposal.h))
+    info = PathInfo(probability(log_ratio.sum()), log_ratio)
+    return proposal if rng.random() < info.acceptance else state, info, acceptance, laplace.mean
+
+
+def log_marginal(target: Target, values: Array, site: Site) -> Array:
+    """The log posterior of each row of ``values`` given the indicators, the path integrated out."""
+    log_prior, coefficients, level = target.evaluate_path_laws(values)
+    return log_prior + kalman.log_marginals(coefficients, level, target.marks, *site)
+
+
+def find_mode(target: Target, values: Array, alpha: Index, site: Site, origin: Gaussian) -> Gaussian:
+    """Newton's method from ``origin``.
+
+    It never looks at the current alpha. So the proposal is an independent one, and exact,
+    however far the search gets.
+    """
+    rule = stencil(alpha.size)
+    points = np.repeat(values[None], len(rule.points), axis=0)
+    (mean, root), last, height = origin, origin.mean, -np.inf
+    for _ in range(MOST_NEWTON_STEPS):
+        points[:, alpha] = mean + rule.points @ root.T
+        heights = log_marginal(target, points, site)
+        if not (heights[0] >= height and np.isfinite(heights.sum())):
+            mean, root = 0.5 * (mean + last), 0.7 * root  # overshot, or left the prior's support
+            continue
+        last, height = mean, heights[0]
+        whitening, step = newton(rule, heights)
+        root, length = root @ whitening, np.sqrt(step @ step)
+        mean = mean + root @ step * min(1.0, LONGEST_NEWTON_STEP / length)
+        if length < CLOSE_ENOUGH:
+            break
+    return Gaussian(mean, root)

@@ -1,0 +1,151 @@
+"""A Gaussian approximation to the path's posterior, for any values of the parameters.
+
+Each observation's log-likelihood is replaced by the parabola through three points around a
+frozen centre: the Gauss-Hermite rule for its expected slope and curvature. The approximation is
+then a smooth function of the parameters alone, and never depends on the current path.
+"""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_ums.core import kalman
+from pymc_ums.core.forms import Form
+from pymc_ums.core.simd import Array, Column, at, kernel, row_sums
+from pymc_ums.core.target import Index, Target, Term
+
+NODES = math.sqrt(3) * np.array([[-1.0], [0.0], [1.0]])
+WEIGHTS = np.array([1, 4, 1]) / 6
+
+
+class Centre(NamedTuple):
+    """The approximate posterior mean and sd of each eta of one term."""
+
+    mean: Array
+    sd: Array
+
+    def nodes(self) -> Array:
+        """The (3, observations) points of the Gauss-Hermite rule."""
+        return self.mean + NODES * self.sd
+
+
+class Site(NamedTuple):
+    """Elementwise, ``exp(linear x - precision x^2 / 2)``."""
+
+    precision: Array
+    linear: Array
+
+
+class Approximator:
+    """Makes the `Frame` of any values, from one set of centres."""
+
+    def __init__(self, target: Target, centres: list[Centre]) -> None:
+        self.target = target
+        self.centres = centres
+        self.nodes = [centre.nodes() for centre in centres]
+        self._latest: dict[int, tuple[Form, Site]] = {}
+
+    def frame(self, values: Array) -> "Frame":
+        """The model and its approximation at ``values``."""
+        return Frame(self, values)
+
+    def site(self, position: int, term: Term) -> Site:
+        """The parabolas of one term, in eta."""
+        latest = self._latest.get(position)
+        if latest is None or latest[0] is not term.form:
+            nodes = self.nodes[position]
+            latest = term.form, Site(*_parabolas(nodes, term.log_density(nodes)))
+            self._latest[position] = latest
+        return latest[1]
+
+
+class Frame:
+    """All that follows from the values alone. Each part is computed when it is first needed."""
+
+    def __init__(self, approximator: Approximator, values: Array) -> None:
+        self.approximator = approximator
+        self.target = approximator.target
+        self.values = values
+        self.model = self.target.evaluate(values)
+
+    def term_sites(self) -> list[Site]:
+        """Each term's parabolas, in its eta. They are shared: copy before writing."""
+        return [self.approximator.site(i, term) for i, term in enumerate(self.model.terms)]
+
+    def gather(self, term_sites: list[Site]) -> Site:
+        """The sites of the states, from those of the observations."""
+        size = self.target.marks.size
+        total = Site(np.zeros(size), np.zeros(size))
+        for term, site in zip(self.model.terms, term_sites, strict=True):
+            _add_sites(*total, *site, term.offset, term.slope, term.index)
+        return total
+
+    @cached_property
+    def site(self) -> Site:
+        """The parabolas by state."""
+        return self.gather(self.term_sites())
+
+    @cached_property
+    def filtered(self) -> tuple[Array, Array]:
+        """The approximation's factor and log determinants (see `kalman.forward_filter`)."""
+        site = self.site
+        return kalman.forward_filter(*self.model.law, self.target.marks, *site, site.linear)
+
+    def path(self, u: Array) -> Array:
+        """The path that has the standardised innovations ``u`` under the approximation."""
+        return kalman.backward_sample(self.filtered[0], self.model.law.level, u, self.target.rows)
+
+    def innovations(self, h: Array) -> Array:
+        """The inverse of `path`."""
+        return kalman.whiten(self.filtered[0], self.model.law.level, h)
+
+    def log_density(self, h: Array, log_likelihood: Array) -> Array:
+        """By series, the exact log density of data and innovations, up to a constant.
+
+        The Jacobian of `path` cancels the prior's normalising constant but for the determinant.
+        """
+        prior = kalman.log_prior_kernel(*self.model.law, self.target.marks, h)
+        return prior + row_sums(log_likelihood, self.target.rows) - 0.5 * self.filtered[1]
+
+
+class State(NamedTuple):
+    """A point of the chain. Moves never write to its arrays."""
+
+    frame: Frame
+    h: Array
+    log_likelihood: Array  # by state
+
+    @classmethod
+    def at(cls, frame: Frame, h: Array) -> "State":
+        """The state with these values and this path."""
+        return cls(frame, h, frame.model.log_likelihood(h))
+
+
+@kernel
+def _parabolas(nodes: Array, density: Array) -> tuple[Array, Array]:
+    precision, linear = np.empty(nodes.shape[1]), np.empty(nodes.shape[1])
+    for j in range(nodes.shape[1]):
+        inverse = 1.0 / (nodes[2, j] - nodes[1, j])
+        curvature = (2.0 * density[1, j] - density[0, j] - density[2, j]) * inverse * inverse
+        curvature = curvature if curvature > 0.0 else 0.0
+        pull = 0.5 * (density[2, j] - density[0, j]) * inverse + curvature * nodes[1, j]
+        finite = abs(pull) < np.inf
+        precision[j], linear[j] = (curvature if finite else 0.0), (pull if finite else 0.0)
+    return precision, linear
+
+
+@kernel
+def _add_sites(
+    total_precision: Array,
+    total_linear: Array,
+    precision: Array,
+    linear: Array,
+    offset: Column,
+    slope: Column,
+    index: Index | None,
+) -> None:
+    for j in range(precision.size):
+        total_precision[at(index, j)] += at(slope, j) ** 2 * precision[j]
+        total_linear[at(index, j)] += at(slope, j) * (linear[j] - precision[j] * at(offset, j))

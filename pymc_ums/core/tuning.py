@@ -1,0 +1,214 @@
+"""What the adaptive method learns in tuning, and how.
+
+Step sizes follow every move. Centres, proposals, costs and the number of sweeps are refitted at
+the end of windows that double in length, and once more when tuning stops.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pymc_ums.core import proposals
+from pymc_ums.core.joint_moves import Block, JointInfo
+from pymc_ums.core.path_moves import PathInfo
+from pymc_ums.core.proposals import Components, Proposal
+from pymc_ums.core.simd import Array, kernel
+from pymc_ums.core.sites import Centre, State
+from pymc_ums.core.target import Index, Target
+from pymc_ums.core.warm_start import WarmStart
+
+Memory = dict[str, Any]
+
+FIRST_WINDOW = 25
+PATH_ACCEPTANCE = 0.85
+WALK_ACCEPTANCE = 0.35
+FEWEST_SWEEPS, MOST_SWEEPS = 2, 24
+INEFFICIENCY = 2.0  # of the worst parameter, at which the number of sweeps aims
+
+
+def begin(target: Target, blocks: list[Index], start: WarmStart) -> Memory:
+    """The memory of a chain that knows only its warm start."""
+    size, no_index = target.marks.size, np.empty(0, np.intp)
+    memory: Memory = {"sweeps": FEWEST_SWEEPS, "history": [], "window": FIRST_WINDOW}
+    memory["knots"] = [
+        {"cost": np.full(size, 1 / length), "budget": 1.0, "misfit": np.zeros(size), "count": 0}
+        for length in (40, 200)
+    ]
+    memory["blocks"], memory["plans"] = [], []
+    for index, roots in zip(blocks, start.roots, strict=True):
+        groups, d = index.shape
+        laplace = [
+            Components(np.ones(1), mean[None], (root @ root.T)[None])
+            for mean, root in zip(start.values[index], roots, strict=True)
+        ]
+        memory["blocks"].append(
+            Block(
+                index=index,
+                proposal=Proposal.of(laplace),
+                anchors=no_index,
+                regression=np.empty((groups, d, 0)),
+                followers=no_index,
+                carry=np.empty((0, d)),
+                walk_scale=np.full(groups, 2.4 / math.sqrt(d)),
+            )
+        )
+        memory["plans"].append({"moves": 1, "walk_share": 0.3, "jumps": np.zeros((2, 2))})
+    memory["moments"] = _no_moments(start.centres)
+    return memory
+
+
+def record_path_move(knots: Memory, info: PathInfo) -> None:
+    """Note where the proposal fits badly, and steer the blocks' length."""
+    knots["count"] += 1
+    _add_squares(knots["misfit"], info.log_ratio)
+    rate = 3.0 / math.sqrt(knots["count"] + 3)
+    knots["budget"] = min(knots["budget"] * math.exp(rate * (info.acceptance - PATH_ACCEPTANCE)), 20)
+
+
+def record_joint_moves(block: Block, plan: Memory, infos: list[JointInfo]) -> None:
+    """Note how far each kind of proposal goes, and steer the random walk's scale."""
+    for walked, acceptance, step in infos:
+        jump = np.mean(acceptance * block.proposal.squared_length(step))
+        plan["jumps"][int(walked)] += jump, 1
+        if walked:
+            rate = 1.5 / math.sqrt(plan["jumps"][1, 1] + 3)
+            block.walk_scale[:] *= np.exp(rate * (acceptance - WALK_ACCEPTANCE))
+            block.walk_scale.clip(1e-6, 10.0, out=block.walk_scale)
+
+
+def record_draw(memory: Memory, state: State) -> None:
+    """Note a draw, and refit if it ends a window."""
+    frame = state.frame
+    memory["history"].append(frame.values[: frame.target.layout.tracked].copy())
+    moments = memory["moments"]
+    moments["count"] += 1
+    for term, centre, sums in zip(frame.model.terms, memory["centres"], moments["sums"], strict=True):
+        _add_moments(sums, term.predictor(state.h), centre.mean)
+    if len(memory["history"]) == memory["window"]:
+        memory["window"] *= 2
+        _refit(memory, frame.target)
+
+
+def finish(memory: Memory, target: Target) -> None:
+    """Refit for the last time, and drop the records."""
+    if memory["moments"]["count"] >= FIRST_WINDOW:
+        _refit(memory, target)
+    memory["history"], memory["window"] = [], FIRST_WINDOW
+
+
+def _no_moments(centres: list[Centre]) -> Memory:
+    return {"count": 0, "sums": [np.zeros((2, centre.mean.size)) for centre in centres]}
+
+
+def _refit(memory: Memory, target: Target) -> None:
+    draws = np.array(memory["history"])
+    _refit_centres(memory, trust=max(2 * FIRST_WINDOW, len(draws) / 4))
+    for knots in memory["knots"]:
+        misfit = knots["misfit"] / max(knots["count"], 1) + 1e-12
+        knots["cost"] = misfit
+        knots["budget"] = min(knots["budget"], 0.5)
+        knots["misfit"], knots["count"] = 3 * misfit, 3
+    if memory["blocks"]:
+        _refit_blocks(memory, draws[len(draws) // 5 :], target.layout.foreign)
+
+
+def _refit_centres(memory: Memory, trust: float) -> None:
+    count, centres = memory["moments"]["count"] + trust, []
+    for old, (first, second) in zip(memory["centres"], memory["moments"]["sums"], strict=True):
+        shift = first / count
+        variance = (second + trust * old.sd**2) / count - shift**2
+        centres.append(Centre(old.mean + shift, np.sqrt(np.maximum(variance, 0.01 * old.sd**2))))
+    memory["centres"], memory["moments"] = centres, _no_moments(centres)
+
+
+def _refit_blocks(memory: Memory, draws: Array, foreign: Index) -> None:
+    """Each block is fitted given other steps' variables and the first block, which carries it."""
+    old: list[Block] = memory["blocks"]
+    leaders = old[0].index[0] if len(old[0].index) == 1 else foreign[:0]
+    new, slowest = [], 1.0
+    for position, (block, plan) in enumerate(zip(old, memory["plans"], strict=True)):
+        anchors = np.concatenate([leaders, foreign]) if position else foreign
+        own = draws[:, block.index]
+        regression = _regress(own, draws[:, anchors])
+        residuals = own - np.einsum("gda,na->ngd", regression, draws[:, anchors])
+        # The earlier means, for residuals from the new regression.
+        anchor_means = draws.mean(axis=0)
+        shift = block.regression @ anchor_means[block.anchors] - regression @ anchor_means[anchors]
+        roots = block.proposal.roots[:, 0] / proposals.GUARD_SCALE
+        groups = [
+            proposals.fit(residuals[:, g], block.proposal.means[g, 0] + shift[g], root @ root.T)
+            for g, root in enumerate(roots)
+        ]
+        new.append(
+            block._replace(proposal=Proposal.of(groups), anchors=anchors, regression=regression)
+        )
+        _refit_plan(plan)
+        recent = residuals[-(len(draws) * 5 // 8) :].reshape(-1, block.index.size)
+        slowest = max(slowest, float(np.quantile(_inefficiency(recent), 0.95)))
+    if leaders.size and len(new) > 1:
+        followers = np.concatenate([block.index.ravel() for block in new[1:]])
+        slopes = [block.regression[..., : leaders.size].reshape(-1, leaders.size) for block in new[1:]]
+        new[0] = new[0]._replace(followers=followers, carry=np.concatenate(slopes))
+    memory["blocks"] = new
+    memory["sweeps"] = _sweeps(memory["sweeps"], slowest)
+
+
+def _regress(own: Array, anchors: Array) -> Array:
+    """(groups, d, anchors) slopes, each coordinate's shrunk by how likely they are to be noise."""
+    count, groups, d = own.shape
+    x, y = anchors - anchors.mean(axis=0), (own - own.mean(axis=0)).reshape(count, -1)
+    if not x.size or count < 10 * x.shape[1]:
+        return np.zeros((groups, d, x.shape[1]))
+    scale = np.where(np.ptp(anchors, axis=0) > 0, x.std(axis=0), np.inf)
+    slopes = np.linalg.lstsq(x / scale, y, rcond=1e-6)[0] / scale[:, None]
+    fitted = x @ slopes
+    noise = x.shape[1] * _inefficiency(y - fitted) * np.var(y - fitted, axis=0) / count
+    keep = np.clip(1 - 2 * noise / np.maximum(np.var(fitted, axis=0), 1e-300), 0, 1)
+    return np.ascontiguousarray((slopes * keep).T).reshape(groups, d, -1)
+
+
+def _refit_plan(plan: Memory) -> None:
+    """Favour the kind of proposal that jumps further, and repeat it more if neither goes far."""
+    independent, walk = plan["jumps"][:, 0] / np.maximum(plan["jumps"][:, 1], 1) + 1e-9
+    share = plan["walk_share"] = float(np.clip(walk**3 / (walk**3 + independent**3), 0.05, 0.8))
+    # An accepted independent draw has a squared jump of 2.
+    renewal = (share * walk + (1 - share) * independent) / 2
+    plan["moves"] = int(np.clip(round(0.7 / renewal), 1, 3))
+    plan["jumps"] = plan["jumps"] * 0.1
+
+
+def _inefficiency(draws: Array) -> Array:
+    """Each column's inefficiency factor, summing autocorrelations until they are lost in noise."""
+    count = len(draws)
+    spectrum = np.abs(np.fft.rfft(draws - draws.mean(axis=0), 2 * count, axis=0)) ** 2
+    covariance = np.fft.irfft(spectrum, axis=0)[: count // 2]
+    correlation = np.divide(
+        covariance[1:], covariance[0], out=np.ones_like(covariance[1:]), where=covariance[0] > 0
+    )
+    clear = np.logical_and.accumulate(correlation > 1 / math.sqrt(count), axis=0)
+    return 1 + 2 * (correlation * clear).sum(axis=0)
+
+
+def _sweeps(sweeps: int, inefficiency: float) -> int:
+    """The sweeps a draw that would give `INEFFICIENCY`, were the chain autoregressive."""
+
+    def decay(factor: float) -> float:
+        return math.log((factor + 1) / (factor - 1))
+
+    wanted = sweeps * decay(INEFFICIENCY) / decay(max(inefficiency, 1.05))
+    return int(np.clip(round(wanted), FEWEST_SWEEPS, min(2 * sweeps, MOST_SWEEPS)))
+
+
+@kernel
+def _add_squares(total: Array, log_ratio: Array) -> None:
+    for t in range(total.size):
+        square = log_ratio[t] ** 2
+        total[t] += square if square < 4.0 else 4.0
+
+
+@kernel
+def _add_moments(sums: Array, eta: Array, centre: Array) -> None:
+    for j in range(eta.size):
+        sums[0, j] += eta[j] - centre[j]
+        sums[1, j] += (eta[j] - centre[j]) ** 2

@@ -1,0 +1,108 @@
+"""What a family provides, and what it is given."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from pymc_ums.core.forms import Form
+from pymc_ums.core.simd import Array
+from pymc_ums.distributions.validation import refuse
+
+Tensor = Any
+"""A PyTensor variable, or a number."""
+
+
+class Affine(NamedTuple):
+    """``offset + slope * h.ravel()[index]``. With no index, the path plays no part."""
+
+    index: Tensor | None
+    offset: Tensor
+    slope: Tensor
+
+    def plus(self, shift: Tensor) -> "Affine":
+        """Add something that is free of the path."""
+        return self._replace(offset=self.offset + shift)
+
+    def times(self, factor: Tensor) -> "Affine":
+        """Multiply by something that is free of the path."""
+        offset, slope = (x if isinstance(x, float) and x == 0 else x * factor for x in self[1:])
+        return Affine(self.index, offset, slope)
+
+
+class Link(Protocol):
+    """Reads how a parameter depends on the path. Each method refuses what it cannot prove."""
+
+    def sees(self, x: Tensor) -> bool:
+        """Does the value of ``x`` depend on the path?"""
+
+    def free(self, x: Tensor, name: str) -> Tensor:
+        """``x``, which must not depend on the path."""
+
+    def identity(self, x: Tensor) -> Affine:
+        """``x``, which must be affine in the path."""
+
+    def log(self, x: Tensor) -> Affine:
+        """``log(x)``, which must be."""
+
+    def logit(self, x: Tensor) -> Affine:
+        """``log(x / (1 - x))``, which must be."""
+
+    def read(self, rv: Tensor, y: Tensor) -> tuple[Affine, "Law"]:
+        """The linear predictor and law of another distribution, such as one that is censored."""
+
+
+class Piece(NamedTuple):
+    """A form with its columns, and the observations for which it holds."""
+
+    form: type[Form]
+    columns: tuple[Tensor, ...]
+    active: Tensor = np.True_  # must depend on data alone
+
+
+@dataclass
+class Law(ABC):
+    """The law of observations ``y`` given their linear predictor eta.
+
+    `pieces` is called with PyTensor variables in the fields. The other methods are called on a
+    copy that holds their values, as float arrays that broadcast against ``y``. A missing
+    observation is NaN.
+    """
+
+    y: Tensor
+
+    @abstractmethod
+    def pieces(self) -> list[Piece]:
+        """The exact log-likelihood. Invalid parameters must make a column NaN."""
+
+    @abstractmethod
+    def guess(self) -> Array:
+        """Roughly, the eta that each observation suggests. It need not be finite."""
+
+    @abstractmethod
+    def cdf(self, eta: Array) -> tuple[Array, Array]:
+        """``P(Y < y)`` and ``P(Y <= y)``."""
+
+    def check(self, name: str) -> None:
+        """Raise a ValueError at the first observation that the law cannot produce."""
+        self.refuse(name, np.isinf(self.y), "Give a finite value, or NaN for a missing one.")
+
+    def refuse(self, name: str, bad: Any, remedy: str) -> None:
+        """Raise a ValueError at the first observation that is ``bad`` and not missing."""
+        refuse(f"Variable '{name}': the observation", self.y, bad & ~np.isnan(self.y), remedy)
+
+
+Reader = Callable[..., tuple[Affine, Law]]
+READERS: dict[type, Reader] = {}
+
+
+def register(op: type) -> Callable[[Reader], Reader]:
+    """Register ``reader(link, y, *parameters)`` for the random variables whose Op is ``op``."""
+
+    def decorate(reader: Reader) -> Reader:
+        READERS[op] = reader
+        return reader
+
+    return decorate

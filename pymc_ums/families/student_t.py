@@ -1,0 +1,39 @@
+"""Student-t observations, with the path in the scale."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.continuous import StudentT
+from scipy.special import stdtr
+
+from pymc_ums.core.forms import LogBeta
+from pymc_ums.core.simd import Array
+from pymc_ums.families.base import Affine, Law, Link, Piece, Tensor, register
+
+
+@dataclass
+class StudentScale(Law):
+    """eta is the log of the scale."""
+
+    nu: Tensor
+    mu: Tensor
+
+    def pieces(self) -> list[Piece]:
+        nu = self.nu
+        constant = pt.gammaln((nu + 1) / 2) - pt.gammaln(nu / 2) - 0.5 * pt.log(np.pi * nu)
+        d = 2 * pt.log(pt.abs(self.y - self.mu)) - pt.log(nu)
+        return [Piece(LogBeta, (constant, 0.5, (nu + 1) / 2, -2.0, d))]
+
+    def guess(self) -> Array:
+        return np.log(np.abs(self.y - self.mu))
+
+    def cdf(self, eta: Array) -> tuple[Array, Array]:
+        below = stdtr(self.nu, (self.y - self.mu) * np.exp(-eta))
+        return below, below
+
+
+@register(StudentT.rv_type)
+def student_t(link: Link, y: Tensor, nu: Tensor, mu: Tensor, sigma: Tensor) -> tuple[Affine, Law]:
+    law = StudentScale(y, link.free(nu, "nu"), link.free(mu, "mean"))
+    return link.log(sigma), law

@@ -1,0 +1,1 @@
+"""From a PyMC model to the plain description that the core samples."""

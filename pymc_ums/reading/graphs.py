@@ -1,0 +1,64 @@
+"""Small questions about PyTensor graphs."""
+
+from collections.abc import Collection, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pymc.pytensorf import compile as compile_graph
+from pytensor.graph.basic import Constant, Variable
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.shape import Shape, Shape_i
+
+from pymc_ums.families.base import Tensor
+
+
+def scalar_op(x: Variable) -> Any:
+    """The scalar operation that makes ``x``, if it is made elementwise."""
+    return x.owner.op.scalar_op if x.owner and isinstance(x.owner.op, Elemwise) else None
+
+
+def value_inputs(x: Variable) -> Sequence[Variable]:
+    """The inputs whose values, and not merely shapes, go into ``x``."""
+    if x.owner is None or isinstance(x.owner.op, Shape | Shape_i):
+        return ()
+    return x.owner.inputs[1:] if isinstance(scalar_op(x), ps.Second) else x.owner.inputs
+
+
+def sources(outputs: Iterable[Tensor], among: Collection[Variable]) -> set[Variable]:
+    """Those of ``among`` whose values go into ``outputs``, not counting ways through each other."""
+    seen, stack = set(), [x for x in outputs if isinstance(x, Variable)]
+    while stack:
+        x = stack.pop()
+        if x not in seen:
+            seen.add(x)
+            if x not in among:
+                stack.extend(value_inputs(x))
+    return {x for x in seen if x in among}
+
+
+def constant(x: Tensor) -> float | None:
+    """The value of ``x``, if it is one fixed number."""
+    if not isinstance(x, Variable):
+        return float(x)
+    while x.owner and isinstance(x.owner.op, DimShuffle):
+        x = x.owner.inputs[0]
+    if isinstance(x, Constant) and np.size(x.data) == 1:
+        return float(np.asarray(x.data).item())
+    return None
+
+
+def as_float(x: Tensor) -> Variable:
+    """In float64. PyTensor would keep small constants in fewer bits, and take their logs so."""
+    return pt.as_tensor(x if isinstance(x, Variable) else np.float64(x)).astype("float64")
+
+
+def is_scalar(x: Tensor) -> bool:
+    """Is ``x`` known to hold one number, whatever its number of axes?"""
+    return not isinstance(x, Variable) or all(x.type.broadcastable)
+
+
+def interpret(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Any:
+    """A function that runs on NumPy: slow to call, but with nothing to compile."""
+    return compile_graph(list(inputs), list(outputs), mode="FAST_COMPILE", on_unused_input="ignore")

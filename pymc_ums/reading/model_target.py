@@ -1,0 +1,222 @@
+"""A PyMC model as the core's `Target`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from pymc.initial_point import make_initial_point_fn
+from pytensor.graph.basic import Variable
+
+from pymc_ums.core.forms import Form
+from pymc_ums.core.kalman import FIRST_SD, PHI, SIGMA, START, PathLaw
+from pymc_ums.core.simd import Array
+from pymc_ums.core.target import Conditional, Index, Term
+from pymc_ums.distributions.validation import check_fits, check_positive, naming, refuse
+from pymc_ums.families import Law
+from pymc_ums.reading.graphs import as_float
+from pymc_ums.reading.staging import DataFunction, StagedFunction, shared_data
+from pymc_ums.reading.structure import Structure
+from pymc_ums.reading.value_graphs import ValueGraphs, flat, law_fields
+
+Point = Mapping[str, np.ndarray]
+
+
+class ModelTarget:
+    """The posterior of one path and of the variables ``own``, given all others."""
+
+    def __init__(
+        self,
+        structure: Structure,
+        own: Sequence[Variable],
+        compile_kwargs: dict[str, Any] | None = None,
+        lanes: bool = False,
+    ) -> None:
+        """With ``lanes``, also compile `evaluate_path_laws`."""
+        self.structure, self.own = structure, list(own)
+        self._compile_kwargs, self._lanes = compile_kwargs or {}, lanes
+        model = structure.model
+        self._initial_point = make_initial_point_fn(model=model, return_transformed=True)
+        values = [model.rvs_to_values[rv] for rv in model.observed_RVs]
+        self._data = shared_data([*model.basic_RVs, *model.potentials, *values])
+        self.graphs: ValueGraphs
+        self.reload()
+
+    @property
+    def stale(self) -> bool:
+        """Has ``pm.set_data`` been called since the data were read?"""
+        return any(x.container.storage[0] is not old for x, old in zip(self._data, self._read))  # noqa: B905
+
+    def reload(self) -> None:
+        """Read and check the data. Compile only the first time, or if a parameter changed shape."""
+        data = [x.container.storage[0] for x in self._data]
+        self.point = self._initial_point(0)
+        shapes = {name: np.shape(value) for name, value in self.point.items()}
+        self.shape = shapes[self.structure.model.rvs_to_values[self.structure.path].name]
+        self.rows = int(np.prod(self.shape[:-1]))
+        if not self._fits(shapes):
+            self._build(shapes, by_series=True)
+        self._load()
+        if not self._series_keep_apart():
+            self._build(shapes, by_series=False)
+            self._load()
+        self._check_start()
+        self._read = data
+
+    def pack(self, point: Point) -> Array:
+        """The vector of values at a point."""
+        values = np.empty(self.layout.in_path.size)
+        for name, part, shape in self._slots:
+            values[part] = point[name].ravel() if len(shape) > 1 else point[name]
+        return values
+
+    def unpack(self, values: Array) -> dict[str, np.ndarray]:
+        """New arrays for our own variables."""
+        slots = self._slots[: len(self.graphs.own)]
+        return {name: values[part].reshape(shape).copy() for name, part, shape in slots}
+
+    def evaluate(self, values: Array) -> Conditional:
+        """See `Target.evaluate`."""
+        columns = self._function(values)
+        if self.rows == 1 and len(self.shape) == 1:
+            coefficients = np.array(columns[2:7])[:, None]
+        else:
+            coefficients = np.empty((5, self.rows))
+            for row, column in zip(coefficients, columns[2:7], strict=True):
+                row[:] = column
+        terms, first = [], 8
+        for position, graph in enumerate(self.graphs.terms):
+            offset, slope, *own = columns[first : first + len(graph.columns)]
+            first += len(graph.columns)
+            # Keep a form whose parameters have not moved, and with it what was computed from it.
+            key = values[self.graphs.in_term[position]].tobytes()
+            if position not in self._forms or self._forms[position][0] != key:
+                size = self.sizes[position]
+                self._forms[position] = key, graph.form.of(own, size)
+            terms.append(Term(self._forms[position][1], offset, slope, *self._positions[position]))
+        return Conditional(columns[0], columns[1], PathLaw(coefficients, columns[7]), terms)
+
+    def evaluate_path_laws(self, values: Array) -> tuple[Array, Array, Array]:
+        """See `Target.evaluate_path_laws`."""
+        log_prior, *columns, level = self._path_laws(values)
+        coefficients = np.empty((5, self.rows, len(values)))
+        for row, column in zip(coefficients, columns, strict=True):
+            row[:] = column.T
+        return log_prior, coefficients, np.ascontiguousarray(level.T).reshape(-1, len(values))
+
+    def laws(self, values: Array) -> list[Law]:
+        """Each observed variable's law, holding numbers."""
+        numbers = iter(self._law_fields(values, self.shape))
+        return [
+            replace(observed.law, **{name: next(numbers) for name in law_fields(observed.law)})
+            for observed in self.graphs.observed
+        ]
+
+    def guesses(self, values: Array) -> list[Array]:
+        """See `Target.guesses`."""
+        guesses = []
+        with np.errstate(all="ignore"):
+            for observed, law in zip(self.graphs.observed, self.laws(values), strict=True):
+                guesses += [np.broadcast_to(law.guess(), law.y.shape).ravel()] * len(observed.pieces)
+        return guesses
+
+    def _fits(self, shapes: dict[str, tuple[int, ...]]) -> bool:
+        return (
+            hasattr(self, "graphs")
+            and self.rows == len(self.layout.series)
+            and all(shapes[name] == shape for name, _, shape in self._slots)
+        )
+
+    def _build(self, shapes: dict[str, tuple[int, ...]], by_series: bool) -> None:
+        graphs = self.graphs = ValueGraphs(self.structure, self.own, shapes, by_series)
+        self.layout = graphs.layout
+        self._slots = [(x.name, part, shapes[x.name]) for x, part in graphs.slices.items()]
+        path, law = self.structure.path, self.structure.law
+        inputs = [graphs.values, graphs.path_shape]
+
+        fields = [x for observed in graphs.observed for x in law_fields(observed.law).values()]
+        self._law_fields = DataFunction(inputs, graphs.convert(fields))
+        links = [x for observed in graphs.observed for x in (observed.eta.index, observed.same_state)]
+        masks = [term.active for term in graphs.terms]
+        self._positions_of = DataFunction(inputs, graphs.convert([law.restart, *links, *masks]))
+
+        log_prior = sum((x.sum() for x in graphs.priors), as_float(0))
+        by_row = sum((x.sum(axis=tuple(range(1, x.ndim))) for x in graphs.series_priors), as_float(0))
+        path_law = [*(flat(x, path[..., 0]) for x in law[:5]), flat(law.level, path)]
+        columns = [flat(x, term.observed.law.y) for term in graphs.terms for x in term.columns]
+        with self.structure.model:
+            self._function = self._stage([log_prior, by_row, *path_law, *columns], lanes=False)
+            if self._lanes:
+                self._path_laws = self._stage([log_prior, *path_law], lanes=True)
+
+    def _stage(self, outputs: list[Variable], lanes: bool) -> StagedFunction:
+        graphs = self.graphs
+        outputs = graphs.convert([as_float(x) for x in outputs])
+        return StagedFunction(graphs.values, [graphs.path_shape], outputs, self._compile_kwargs, lanes)
+
+    def _load(self) -> None:
+        self.default = self.pack(self.point)
+        restart, *rest = self._positions_of(self.default, self.shape)
+        marks = np.broadcast_to(restart, self.shape).astype(np.uint8) * np.uint8(START)
+        marks[..., 0] = START
+        self.marks = marks.ravel()
+
+        observed = self.graphs.observed
+        links, masks = rest[: 2 * len(observed)], iter(rest[2 * len(observed) :])
+        self._positions: list[tuple[Index | None, Index | None]] = []
+        self.sizes: list[int] = []
+        self.indices: list[Index] = []
+        for variable, law, index, same_state in zip(
+            observed, self.laws(self.default), links[::2], links[1::2], strict=True
+        ):
+            if not same_state:
+                raise self.structure.refusal(
+                    variable.rv, "its link couples time points. Let each observation see one state"
+                )
+            with naming(variable.rv.name):
+                check_fits("the path's part", index.shape, "the observations", law.y.shape)
+            law.check(variable.rv.name)
+            index = np.broadcast_to(index, law.y.shape)
+            self.indices.append(index)
+            in_order = np.array_equal(index.ravel(), np.arange(self.marks.size))
+            for _ in variable.pieces:
+                inactive = np.flatnonzero(~np.broadcast_to(next(masks), law.y.shape))
+                flat_index = None if in_order else np.array(index, np.intp).ravel()
+                self._positions.append((flat_index, inactive if inactive.size else None))
+                self.sizes.append(law.y.size)
+        self._forms: dict[int, tuple[bytes, Form]] = {}
+        self._function.load(self.shape)
+        if self._lanes:
+            self._path_laws.load(self.shape)
+
+    def _series_keep_apart(self) -> bool:
+        """Does row i of every observed variable that has per-series parameters see series i?"""
+        series = {x for x in self.graphs.own if self.graphs.slices[x].start in self.layout.series}
+        rvs = {self.structure.model.values_to_rvs[x] for x in series}
+        for observed, index in zip(self.graphs.observed, self.indices, strict=True):
+            if self.structure.parents(observed.rv) & rvs and (
+                index.shape[:1] != (self.rows,)
+                or np.any(index.reshape(self.rows, -1) // self.shape[-1] != np.arange(self.rows)[:, None])
+            ):
+                return False
+        return True
+
+    def _check_start(self) -> None:
+        with np.errstate(all="ignore"):
+            model = self.evaluate(self.default)
+        at_start = " at the model's initial point"
+        initval = "If it is random, use a prior with that support, or set `initval=`."
+        coefficients = model.law.coefficients.reshape(5, *self.shape[:-1])
+        with naming(self.structure.path.name):
+            check_positive("sigma", coefficients[SIGMA], at_start)
+            bad = np.isnan(coefficients[FIRST_SD])
+            outside = bad & ~(np.abs(coefficients[PHI]) < 1)
+            refuse("phi", coefficients[PHI], outside, f"Keep it inside (-1, 1). {initval}")
+            check_positive("the first state's sd", coefficients[FIRST_SD], at_start)
+            level = np.asarray(model.law.level)
+            refuse("mu", level, ~np.isfinite(level), "Give a finite mean at every time.")
+        for graph, term in zip(self.graphs.terms, model.terms, strict=True):
+            eta = term.predictor(np.ones(self.marks.size))
+            remedy = "Check its regressors for NaN, and that its scale or rate is positive."
+            with naming(graph.observed.rv.name):
+                refuse("the linear predictor", eta, ~np.isfinite(eta), remedy)

@@ -1,0 +1,131 @@
+"""Check a reading against the model's own logp, so that a misreading cannot go unnoticed."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.distribution import PartialObservedRV
+from pytensor.graph.basic import Variable
+
+from pymc_ums.core import kalman
+from pymc_ums.core.simd import Array
+from pymc_ums.core.target import Conditional
+from pymc_ums.reading.graphs import as_float
+from pymc_ums.reading.model_target import ModelTarget
+from pymc_ums.reading.staging import DataFunction
+
+SPREADS = (0.0, 0.1, 0.4, 1.0)  # of the test points about the model's initial point
+RELATIVE, ABSOLUTE = 1e-8, 1e-5
+FAR_TAIL = 12.0
+"""This far below an observation's best log density, PyMC's own may have lost its digits."""
+
+
+class Comparison(NamedTuple):
+    """Our elementwise log density of one variable, and the model's."""
+
+    ours: Array
+    theirs: Array
+    floor: Array | float = -np.inf
+
+
+def verify(target: ModelTarget) -> None:
+    """Raise unless the target's log density is the model's, term by term, at several points."""
+    structure, graphs = target.structure, target.graphs
+    model = structure.model
+    variables = [structure.path, *(observed.rv for observed in graphs.observed)]
+    logps = model.logp(vars=variables, sum=False)
+    for position, observed in enumerate(graphs.observed, start=1):
+        if observed.rv in model.free_RVs and model.rvs_to_transforms[observed.rv] is not None:
+            logps[position] -= model.rvs_to_values[observed.rv]  # the log transform's Jacobian
+        if isinstance(observed.rv.owner.op, PartialObservedRV):
+            logps[position] = pt.zeros(observed.law.y.shape)[observed.present].set(logps[position])
+        logps[position] = pt.where(observed.present, logps[position], 0.0)
+    prior = sum((x.sum() for x in graphs.priors), as_float(0))
+    with model:
+        reference = DataFunction(model.value_vars, [*logps, prior])
+
+    rng = np.random.default_rng(0)
+    finite = np.zeros(len(variables) + 1, bool)
+    with np.errstate(all="ignore"):
+        for spread in SPREADS:
+            values, conditional = _test_values(rng, target, spread)
+            guesses = target.guesses(values)
+            h = _test_path(rng, target, conditional, guesses)
+            point = dict(target.point) | {graphs.path_value.name: h.reshape(target.shape)}
+            for x, part in graphs.slices.items():
+                point[x.name] = values[part].reshape(graphs.shapes[x.name]).astype(x.dtype)
+            theirs = reference(*(point[x.name] for x in model.value_vars))
+            ours = _our_terms(target, conditional, h, guesses)
+            if not np.isfinite(theirs[-1]) and not np.isfinite(conditional.log_prior):
+                continue
+            for position, ((density, floor), other) in enumerate(zip(ours, theirs, strict=True)):
+                variable = variables[position % len(variables)]
+                _compare(target, variable, Comparison(density, np.ravel(other), floor))
+                finite[position] |= np.isfinite(density).all()
+    if not finite.all():
+        name = "a prior" if not finite[-1] else f"'{variables[np.argmin(finite)].name}'"
+        raise ValueError(
+            f"The log density of {name} is not finite at or near the model's initial point. "
+            "Find the cause with model.debug(), and set `initval=` on the variables at fault."
+        )
+
+
+def _test_values(
+    rng: np.random.Generator, target: ModelTarget, spread: float
+) -> tuple[Array, Conditional]:
+    step = spread * rng.standard_normal(target.default.size)
+    for x, part in target.graphs.slices.items():
+        step[part] *= x.dtype.startswith("float")
+    centre = target.evaluate(target.default)
+    for _ in range(30):  # regressors in large units need small steps
+        moved = target.evaluate(target.default + step)
+        shifts = [np.abs(a.offset - b.offset) for a, b in zip(moved.terms, centre.terms, strict=True)]
+        if all(np.all(shift < 5) for shift in shifts):
+            break
+        step /= 4
+    return target.default + step, target.evaluate(target.default + step)
+
+
+def _test_path(
+    rng: np.random.Generator, target: ModelTarget, model: Conditional, guesses: list[Array]
+) -> Array:
+    """A path near what the data suggest, where the model's own logp is at its most accurate."""
+    h = np.zeros(target.marks.size)
+    for term, guess in zip(model.terms, guesses, strict=True):
+        states = (guess - term.offset) / term.slope
+        known = np.isfinite(states)
+        h[(np.arange(h.size) if term.index is None else term.index)[known]] = states[known]
+    return h + 0.3 * rng.standard_normal(h.size)
+
+
+def _our_terms(
+    target: ModelTarget, model: Conditional, h: Array, guesses: list[Array]
+) -> list[tuple[Array, Array | float]]:
+    parts: list[tuple[Array, Array | float]] = [(kalman.log_prior(model.law, target.marks, h), -np.inf)]
+    terms = iter(zip(model.terms, guesses, strict=True))
+    for observed in target.graphs.observed:
+        pieces = [next(terms) for _ in observed.pieces]
+        density, best = sum(  # type: ignore[misc]
+            term.log_density(np.stack([term.predictor(h), guess])) for term, guess in pieces
+        )
+        parts.append((density, np.where(np.isfinite(best), best - FAR_TAIL, -np.inf)))
+    return [*parts, (np.array([model.log_prior]), -np.inf)]
+
+
+def _compare(target: ModelTarget, variable: Variable, comparison: Comparison) -> None:
+    ours, theirs, floor = comparison
+    if ours.shape != theirs.shape:
+        raise target.structure.refusal(
+            variable, "its parameters have more elements than its data. Give them the same shape"
+        )
+    ours, theirs = (np.where(np.isnan(x), -np.inf, x) for x in (ours, theirs))
+    agree = np.isclose(ours, theirs, rtol=RELATIVE, atol=ABSOLUTE)
+    agree |= (ours < floor) & (theirs < floor)
+    if not agree.all():
+        first = int(np.argmin(agree))
+        raise target.structure.refusal(
+            variable,
+            f"the step reads its log density at position {first} as {ours[first]:.10g}, but the "
+            f"model gives {theirs[first]:.10g}. Check that the data are possible under the model, "
+            "and write it with the plain distributions that the documentation lists",
+        )

@@ -1,0 +1,39 @@
+"""Compile the kernels that a model needs when its step is built, and say so if it takes long.
+
+Left to the first draw, every worker process would compile them for itself.
+"""
+
+import logging
+from typing import Any
+
+import numpy as np
+from numba.core import event
+
+from pymc_ums.core.sampler import Sampler
+from pymc_ums.reading.model_target import ModelTarget
+
+_log = logging.getLogger("pymc.ums")
+
+
+class _Announcer(event.Listener):
+    """Numba sends its event only for a function that is not in its cache."""
+
+    announced = False
+
+    def on_start(self, compilation: Any) -> None:
+        ours = compilation.data["dispatcher"].py_func.__module__.startswith("pymc_ums.core")
+        if ours and not _Announcer.announced:
+            _Announcer.announced = True
+            _log.info(
+                "Compiling the kernels of UnifiedMixtureStep. This takes up to 45 s, and the "
+                "result is cached on disk."
+            )
+
+    def on_end(self, compilation: Any) -> None:
+        pass
+
+
+def compile_kernels(target: ModelTarget, sampler: type[Sampler]) -> None:
+    """Run each move once. Numba specialises on which of the model's columns are scalars."""
+    with event.install_listener("numba:compile", _Announcer()), np.errstate(all="ignore"):
+        sampler(target).rehearse(target.default)

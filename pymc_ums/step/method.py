@@ -1,0 +1,223 @@
+"""`UnifiedMixtureStep`: a point in, a point out."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+from pymc import Model, modelcontext
+from pymc.blocking import PointType, StatsType
+from pymc.stats.convergence import SamplerWarning, WarningType
+from pymc.step_methods.compound import BlockedStep, Competence, CompoundStep, StepMethodState
+from pymc.step_methods.state import dataclass_state
+from pymc.util import RandomGenerator, get_random_generator
+from pytensor.graph.basic import Variable
+from rich.progress import TextColumn
+from rich.table import Column
+
+from pymc_ums.core import paper
+from pymc_ums.core.adaptive import AdaptiveSampler
+from pymc_ums.core.sampler import Sampler
+from pymc_ums.reading import selection
+from pymc_ums.reading.missing import Imputer
+from pymc_ums.reading.model_target import ModelTarget
+from pymc_ums.reading.structure import Structure
+from pymc_ums.reading.verification import verify
+from pymc_ums.step import automatic, stalls
+from pymc_ums.step.compilation import compile_kernels
+
+SAMPLERS: dict[str, type[Sampler]] = {"adaptive": AdaptiveSampler, "paper": paper.PaperSampler}
+PROGRESS_COLUMNS = {"path_acceptance": "Path acc.", "parameter_acceptance": "Param. acc."}
+
+
+@dataclass_state
+class UnifiedMixtureState(StepMethodState):
+    """All that a chain's next draw depends on, beside the point."""
+
+    tune: bool
+    memory: dict[str, Any]
+    watch: dict[str, Any]
+
+
+class UnifiedMixtureStep(BlockedStep):
+    """Sample a latent AR(1) path and its parameters by forward filtering, backward sampling.
+
+    A Metropolis-Hastings correction makes the draws exact.
+
+    Parameters
+    ----------
+    vars : list of random variables, optional
+        The path, and the continuous variables and imputed values to move with it, in any order.
+        All others are read from the point on every call. By default, the model's path and all
+        that can move with it. With several paths the result is a ``CompoundStep`` of one step
+        for each.
+    method : {"adaptive", "paper"}
+        "paper" is the algorithm of Hiraki and Omori as published. It can stall on ordinary data.
+    model : pymc.Model, optional
+        By default, the model in context.
+    rng : seed or numpy.random.Generator, optional
+        For calls to `step`. ``pm.sample`` gives each chain a generator of its own.
+    initial_point : dict, optional
+        Accepted because ``pm.sample`` passes it. The step takes shapes from the model.
+    compile_kwargs : dict, optional
+        For ``pytensor.function``, which compiles the priors and links.
+
+    Raises
+    ------
+    UnsupportedModelError
+        If the step cannot sample the model exactly.
+    ValueError
+        If the data or the starting values are invalid.
+
+    References
+    ----------
+    Hiraki and Omori, "Unified Mixture Sampler for State-Space Models: Application to Stochastic
+    Conditional Duration Models".
+    """
+
+    name = "unified_mixture"
+    stats_dtypes_shapes: ClassVar[dict[str, tuple[Any, Any]]] = {
+        "path_acceptance": (np.float64, []),
+        "parameter_acceptance": (np.float64, []),
+        "sweeps": (np.int64, []),
+        "warning": (SamplerWarning, None),
+    }
+    _state_class = UnifiedMixtureState
+
+    def __new__(
+        cls,
+        vars: Sequence[Variable] | Variable | None = None,
+        *,
+        model: Model | None = None,
+        **options: Any,
+    ) -> Any:
+        # BlockedStep.__new__ would turn a missing `vars` into all variables, and cannot share
+        # them out between paths.
+        model = modelcontext(model)
+        listed = [vars] if isinstance(vars, Variable) else vars
+        allowed = model.free_RVs if listed is None else selection.free_variables(model, listed)
+        groups = selection.assign(model, allowed, explicit=listed is not None)
+        steps = [cls._blank() for _ in groups]
+        for step, group in zip(steps, groups, strict=True):
+            step._assignment = group
+        if len(steps) == 1:
+            return steps[0]
+        rngs = get_random_generator(options.pop("rng", None)).spawn(len(steps))
+        for step, rng in zip(steps, rngs, strict=True):
+            step.__init__(rng=rng, **options)
+        return CompoundStep(steps)
+
+    @classmethod
+    def _blank(cls) -> "UnifiedMixtureStep":
+        step = object.__new__(cls)
+        step.stats_dtypes = [{name: kind for name, (kind, _) in cls.stats_dtypes_shapes.items()}]
+        return step
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._blank, (), self.__dict__
+
+    def __init__(
+        self,
+        vars: Sequence[Variable] | Variable | None = None,
+        *,
+        method: Literal["adaptive", "paper"] = "adaptive",
+        model: Model | None = None,
+        rng: RandomGenerator = None,
+        initial_point: PointType | None = None,
+        compile_kwargs: dict[str, Any] | None = None,
+    ) -> None:
+        if method not in SAMPLERS:
+            raise ValueError(f"method is {method!r}. Choose 'adaptive' or 'paper'.")
+        self._assignment: tuple[Structure, list[Variable]]
+        structure, own = self._assignment
+        self.method = method
+        self.vars = [structure.model.rvs_to_values[rv] for rv in (*own, structure.path)]
+        self.rng = get_random_generator(rng)
+        self._target = ModelTarget(structure, own, compile_kwargs, lanes=method == "paper")
+        if method == "paper" and paper.split(self._target.layout)[0].size > paper.MOST_PARAMETERS:
+            raise structure.refusal(
+                structure.path,
+                f"method='paper' moves at most {paper.MOST_PARAMETERS} parameters of its law. "
+                "Use method='adaptive'",
+            )
+        compile_kernels(self._target, SAMPLERS[method])
+        verify(self._target)
+        leaves = self._target.graphs.leaves
+        self._imputer = Imputer(structure, leaves) if leaves else None
+        self._sampler: Sampler | None = None
+        self.tune = True
+        self.reset_tuning()
+
+    def step(self, point: PointType) -> tuple[PointType, StatsType]:
+        """Make one draw. The result has new arrays for `vars`, and the keys in their order."""
+        target, name = self._target, self.vars[-1].name
+        if target.stale:
+            self._reload()
+        if self._sampler is None or self._sampler.memory is not self.memory:
+            self._sampler = SAMPLERS[self.method](target, self.memory)
+        if point[name].shape != target.shape:
+            raise ValueError(f"'{name}' has shape {point[name].shape}; the model's is {target.shape}.")
+        h = np.array(point[name], np.float64).ravel()
+        with np.errstate(all="ignore"):
+            state, info = self._sampler.draw(self.rng, target.pack(point), h, self.tune, target.default)
+            new = {**point, **target.unpack(state.frame.values), name: state.h.reshape(target.shape)}
+            if self._imputer is not None:
+                new.update(self._imputer(self.rng, new))
+        message = None if self.tune else stalls.watch(self.watch, target, self.method, info)
+        stats = {
+            "path_acceptance": info.path_acceptance,
+            "parameter_acceptance": info.parameter_acceptance,
+            "sweeps": info.sweeps,
+            "warning": message and SamplerWarning(WarningType.BAD_ACCEPTANCE, message, "warn"),
+        }
+        return new, [stats]
+
+    def _reload(self) -> None:
+        """After ``pm.set_data``. What was learnt stays valid for data of the same shape."""
+        target = self._target
+        before = target.graphs, target.shape, target.sizes
+        target.reload()
+        self._sampler = None
+        if (target.graphs, target.shape, target.sizes) != before:
+            self.reset_tuning()
+
+    def reset_tuning(self) -> None:
+        """Forget all that was learnt."""
+        self.memory: dict[str, Any] = {}
+        self.watch: dict[str, Any] = {}
+
+    def stop_tuning(self) -> None:
+        """Freeze the moves. From here on each leaves the exact posterior invariant."""
+        if self.tune and self.memory:
+            with np.errstate(all="ignore"):
+                SAMPLERS[self.method](self._target, self.memory).finish_tuning()
+        self.tune = False
+
+    def set_rng(self, rng: RandomGenerator) -> None:
+        """Begin a chain (PyMC 5). Worker processes get no other notice of it."""
+        self.rng = get_random_generator(rng, copy=False)
+        self.tune = True
+        self.reset_tuning()
+
+    def setup_chain(self, rng: RandomGenerator, tune: int, draws: int) -> None:
+        """Begin a chain (PyMC 6)."""
+        self.set_rng(rng)
+
+    @staticmethod
+    def competence(var: Variable, has_grad: bool) -> Competence:
+        """Ideal for a `LatentAR1` that the step can sample, and for what moves with it."""
+        return Competence.IDEAL if automatic.claims(var) else Competence.INCOMPATIBLE
+
+    @staticmethod
+    def _progressbar_config(n_chains: int = 1) -> tuple[list[TextColumn], dict[str, list[float]]]:
+        columns = [
+            TextColumn(f"{{task.fields[{stat}]:0.2f}}", table_column=Column(header, ratio=1))
+            for stat, header in PROGRESS_COLUMNS.items()
+        ]
+        return columns, {stat: [0.0] * n_chains for stat in PROGRESS_COLUMNS}
+
+    @staticmethod
+    def _make_progressbar_update_functions() -> tuple[Any, ...]:
+        return (lambda stats: {stat: stats[stat] for stat in PROGRESS_COLUMNS},)
+
+
+automatic.register(UnifiedMixtureStep)
