@@ -104,7 +104,7 @@ class _UnmaskingContainer(Container):
 
     def __set__(self, value: Any) -> None:
         if np.ma.isMaskedArray(value):
-            value = value.astype(self.type.dtype).filled(np.nan)
+            value = np.ma.filled(value.astype(self.type.dtype), np.nan)
         super().__set__(value)
 
     data = value = property(Container.__get__, __set__)

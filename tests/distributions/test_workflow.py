@@ -47,12 +47,15 @@ def test_predictions_and_log_likelihood(uncompiled):
         assert predicted["y"].shape == (1, 5, 7)
 
 
-def test_nan_in_a_data_container_is_missing(uncompiled):
-    model = resizable_model()
+@pytest.mark.parametrize("gappy", [np.where(Y == 4, np.nan, Y), np.ma.masked_equal(Y, 4)])
+@pytest.mark.parametrize("mode", ["FAST_COMPILE", pytest.param("NUMBA", marks=pytest.mark.slow)])
+def test_gaps_from_set_data_are_missing(gappy, mode, uncompiled):
+    model = cloudpickle.loads(cloudpickle.dumps(resizable_model()))
     point = model.initial_point()
-    terms = model.compile_logp(model.observed_RVs, sum=False)
+    terms = model.compile_logp(model.observed_RVs, sum=False, mode=mode)
     [complete] = terms(point)
-    model["data"].set_value(np.where([0, 1, 0, 0], np.nan, Y))
+    model.set_data("data", gappy)
+    assert type(model["data"].get_value()) is np.ndarray
     np.testing.assert_array_equal(terms(point)[0], complete * [1, 0, 1, 1])
 
 
