@@ -39,7 +39,7 @@ def read_timestamps(times: Any, unit: str | None) -> Timestamps:
     elif is_numeric:
         result = _from_numbers(values, unit)
     elif kind == "string":
-        result = _from_strings(values.astype("string"))  # Sliced far faster than objects are.
+        result = _from_strings(values)
     elif values.dtype.kind == "M" or kind in ("datetime", "datetime64"):
         result = _from_datetimes(values)
     else:
