@@ -120,7 +120,7 @@ HARD: Cases = {
     "50 zero returns": _altered("normal", np.arange(10, 1000, 20), lambda y: 0.0),
     **{
         f"phi {phi:g}, sigma {sigma:g}": _simulated("weibull", 1.0, phi=phi, sigma=sigma)
-        for phi in (-0.9, 0.0, 0.9, 0.999)
+        for phi in (-0.9, 0.0, 0.5, 0.9, 0.999)
         for sigma in (0.02, 0.3, 2.0)
     },
     "IBM in nanoseconds": _case("weibull", lambda: ibm() * 1e9),

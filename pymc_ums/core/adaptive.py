@@ -38,8 +38,10 @@ class AdaptiveSampler(Sampler):
                 state = single_site_move(rng, state)
             state, acceptance = self._move_parameters(rng, state, tune)
             path, parameters = path + info.acceptance, parameters + acceptance
+            if tune:
+                tuning.record_sweep(self.memory, state)
         if tune:
-            tuning.record_draw(self.memory, state)
+            tuning.record_draw(rng, self.memory, state)
         return state, DrawInfo(path / count, parameters / count, count, moved, info.log_ratio)
 
     def _move_path(

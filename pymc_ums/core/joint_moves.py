@@ -36,11 +36,12 @@ class JointInfo(NamedTuple):
     step: Array
 
 
-def propose(rng: np.random.Generator, block: Block, values: Array, walk: bool) -> tuple[Array, Array]:
+def propose(
+    rng: np.random.Generator, block: Block, values: Array, walk: bool
+) -> tuple[Array, Array]:
     """A step for the block's coordinates, and the log ratio of the proposal's densities."""
     if walk:
-        scale = block.walk_scale * 2.0 ** rng.uniform(-1.5, 0.7)
-        return block.proposal.walk(rng, scale), np.zeros(len(block.index))
+        return block.proposal.walk(rng, block.walk_scale), np.zeros(len(block.index))
     residual = values[block.index]
     if block.anchors.size:
         residual -= block.regression @ values[block.anchors]

@@ -118,16 +118,17 @@ def whiten(factor: Array, level: Column, h: Array) -> Array:
 
 
 @kernel
-def smooth(factor: Array, level: Column) -> tuple[Array, Array]:
+def smooth(factor: Array, level: Column, rows: int) -> tuple[Array, Array]:
     """The mean and variance of each state."""
-    size = factor.shape[1]
-    mean, variance = np.empty(size), np.empty(size)
-    x = spread = 0.0
-    for back in range(size):
-        t = np.uint64(size - 1 - back)
-        x = factor[SHIFT, t] + factor[GAIN, t] * x
-        spread = factor[SD, t] ** 2 + factor[GAIN, t] ** 2 * spread
-        mean[t], variance[t] = x + at(level, t), spread
+    n = factor.shape[1] // rows
+    mean, variance = np.empty(n * rows), np.empty(n * rows)
+    for i in range(rows):
+        x = spread = 0.0
+        for back in range(n):
+            t = np.uint64((i + 1) * n - 1 - back)
+            x = factor[SHIFT, t] + factor[GAIN, t] * x
+            spread = factor[SD, t] ** 2 + factor[GAIN, t] ** 2 * spread
+            mean[t], variance[t] = x + at(level, t), spread
     return mean, variance
 
 

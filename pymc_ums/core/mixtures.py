@@ -137,7 +137,13 @@ def _weight(components: Array, row: int, k: int, x: float) -> float:
 
 @kernel
 def _weigh(
-    components: Array, summary: Array, rows: Rows, start: int, x: Array, weights: Array, total: Array
+    components: Array,
+    summary: Array,
+    rows: Rows,
+    start: int,
+    x: Array,
+    weights: Array,
+    total: Array,
 ) -> int:
     """Fill each component's weight and their total for one chunk; return the number of components.
 

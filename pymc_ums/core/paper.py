@@ -101,7 +101,9 @@ def joint_move(
     proposal = propose_path(rng, frame, site, target.marks, state.h)
 
     # (b)(iii) Correct for the mixture: accept both, or neither.
-    log_ratio = log_correction(state, proposal, site, augmentation.log_probability_ratio(proposal.h))
+    log_ratio = log_correction(
+        state, proposal, site, augmentation.log_probability_ratio(proposal.h)
+    )
     info = PathInfo(probability(log_ratio.sum()), log_ratio)
     return proposal if rng.random() < info.acceptance else state, info, acceptance, laplace.mean
 
@@ -112,7 +114,9 @@ def log_marginal(target: Target, values: Array, site: Site) -> Array:
     return log_prior + kalman.log_marginals(coefficients, level, target.marks, *site)
 
 
-def find_mode(target: Target, values: Array, alpha: Index, site: Site, origin: Gaussian) -> Gaussian:
+def find_mode(
+    target: Target, values: Array, alpha: Index, site: Site, origin: Gaussian
+) -> Gaussian:
     """Newton's method from ``origin``.
 
     It never looks at the current alpha. So the proposal is an independent one, and exact,

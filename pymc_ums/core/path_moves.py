@@ -42,7 +42,7 @@ class Augmentation:
             if (exp_exp := term.form.kernel()) is None:
                 continue
             rows = table.rows(exp_exp.nu)
-            eta, centre = term.predictor(state.h), frame.approximator.centres[position].mean
+            eta, centre = term.predictor(state.h), frame.parabolas.centres[position].mean
             if term.inactive is not None:
                 centre = centre.copy()
                 centre[term.inactive] = np.nan  # no mixture is trusted there
@@ -66,7 +66,9 @@ class Augmentation:
         return total
 
 
-def propose_path(rng: np.random.Generator, frame: Frame, site: Site, marks: Marks, h: Array) -> State:
+def propose_path(
+    rng: np.random.Generator, frame: Frame, site: Site, marks: Marks, h: Array
+) -> State:
     """Forward filtering, backward sampling: step (b)(ii) of the paper."""
     law = frame.model.law
     factor, _ = kalman.forward_filter(*law, marks, *site, h)
@@ -111,7 +113,9 @@ def single_site_move(rng: np.random.Generator, state: State) -> State:
     frame, size = state.frame, state.h.size
     law, marks = frame.model.law, frame.target.marks
     steps = (rng.random(size) - 0.5) * 8.0 ** rng.uniform(0.3, 1.3)
-    proposal = State.at(frame, _jitter(law.coefficients, marks, frame.site.precision, state.h, steps))
+    proposal = State.at(
+        frame, _jitter(law.coefficients, marks, frame.site.precision, state.h, steps)
+    )
     _accept_sites(*law, marks, *state[1:], *proposal[1:], rng.standard_exponential(size))
     return proposal
 

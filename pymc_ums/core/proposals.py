@@ -1,5 +1,8 @@
 """Proposals for a block of parameters: mixtures of Student-t laws, learnt in tuning.
 
+The mixture describes the parameters after their funnel is straightened out: as phi nears 1, the
+spread of mu and of smooth regressors' coefficients grows by orders of magnitude.
+
 Arrays lead with an axis of groups. Groups are proposed together and accepted separately.
 """
 
@@ -7,13 +10,17 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pymc_ums.core.simd import Array, kernel
 
 MOST_COMPONENTS = 4
 DRAWS_PER_COMPONENT = 15  # and per dimension
+LARGEST_STRETCH = 3.0  # as a log
 # Component 0 is wide and heavy, so that no corner of the posterior is out of the proposal's reach.
-GUARD_WEIGHT, GUARD_SCALE, GUARD_DF = 0.06, 1.4, 3.0
+GUARD_WEIGHT, GUARD_SCALE, GUARD_DF = 0.04, 1.4, 3.0
+# phi, sigma and shapes have long tails that tuning seldom visits. Each gets a component drawn out along it.
+TAIL_WEIGHT, TAIL_SCALE = 0.05, 2.2
 
 
 class Components(NamedTuple):
@@ -24,6 +31,17 @@ class Components(NamedTuple):
     covariances: Array  # (components, d, d)
 
 
+class Funnel(NamedTuple):
+    """Stretches ``x - centre`` elementwise by ``exp(slopes @ (x - centre))``.
+
+    The coordinates with slopes are not among those that the slopes multiply. So the stretch is
+    the same before and after, which makes it easy to undo, and its log sums to the log Jacobian.
+    """
+
+    centre: Array  # (d,)
+    slopes: Array  # (d, d)
+
+
 class Proposal(NamedTuple):
     """A mixture of Student-t laws for each group."""
 
@@ -32,24 +50,35 @@ class Proposal(NamedTuple):
     means: Array  # (groups, components, d)
     roots: Array  # (groups, components, d, d): Cholesky factors of the scale matrices
     log_constants: Array  # (groups, components)
+    centres: Array  # each group's `Funnel`
+    slopes: Array
 
     @classmethod
-    def of(cls, groups: list[Components]) -> "Proposal":
+    def of(
+        cls,
+        groups: list[Components],
+        long_tailed: NDArray[np.bool_],
+        funnels: list[Funnel] | None = None,
+    ) -> "Proposal":
         """Give fitted normal mixtures heavier tails, and a guard."""
+        overall = [moments(group) for group in groups]
+        groups = [with_tails(group, long_tailed) for group in groups]
         d, size = groups[0].means.shape[1], 1 + max(group.weights.size for group in groups)
         weights, means = np.zeros((len(groups), size)), np.zeros((len(groups), size, d))
         scales = np.tile(np.eye(d), (len(groups), size, 1, 1))
         df = np.array([GUARD_DF] + [10.0 + 3 * d] * (size - 1))
         for g, group in enumerate(groups):
             used = slice(1, 1 + group.weights.size)
-            means[g, 0], covariance = moments(group)
+            means[g, 0], covariance = overall[g]
             weights[g, 0], scales[g, 0] = GUARD_WEIGHT, GUARD_SCALE**2 * covariance
             weights[g, used] = (1 - GUARD_WEIGHT) * group.weights
             means[g, used], scales[g, used] = group.means, group.covariances
         roots = _cholesky(scales)
         gammas = [math.lgamma((v + d) / 2) - math.lgamma(v / 2) - d / 2 * math.log(v) for v in df]
         log_det = np.log(np.diagonal(roots, axis1=-2, axis2=-1)).sum(-1)
-        return cls(weights, df, means, roots, np.array(gammas) - log_det)
+        funnels = funnels or [Funnel(np.zeros(d), np.zeros((d, d)))] * len(groups)
+        centres, slopes = map(np.array, zip(*funnels, strict=True))
+        return cls(weights, df, means, roots, np.array(gammas) - log_det, centres, slopes)
 
     def independent(self, rng: np.random.Generator, x: Array) -> tuple[Array, Array]:
         """A fresh draw for each group, and ``log q(x) - log q(draw)``."""
@@ -59,10 +88,18 @@ class Proposal(NamedTuple):
         return _independent(*self, x, uniforms, normals, guard, usual)
 
     def walk(self, rng: np.random.Generator, scale: Array) -> Array:
-        """A symmetric step for each group, shaped like the posterior."""
+        """A symmetric step for each group: shaped like the posterior, or along one axis.
+
+        Along a ridge that bends, the first is wrong, and a long step of the second kind is right.
+        """
         groups, _, d = self.means.shape
-        normals = rng.standard_normal((groups, d, 1))
-        return (self.roots[:, 0] @ normals)[..., 0] * (scale[:, None] / GUARD_SCALE)
+        normals, roots = rng.standard_normal((groups, d, 1)), self.roots[:, 0]
+        if rng.random() < 0.5:
+            return (roots @ normals)[..., 0] * (scale * 2 ** rng.uniform(-2, 0.3))[:, None]
+        step, axis = np.zeros((groups, d)), rng.integers(d)
+        sd = np.sqrt(np.sum(roots[:, axis] ** 2, axis=1))
+        step[:, axis] = normals[:, 0, 0] * sd * scale * 2 ** rng.uniform(-1, 3)
+        return step
 
     def squared_length(self, step: Array) -> Array:
         """Per dimension, in posterior sds."""
@@ -76,6 +113,41 @@ def moments(mixture: Components) -> tuple[Array, Array]:
     gaps = mixture.means - mean
     spreads = mixture.covariances + gaps[:, :, None] * gaps[:, None, :]
     return mean, np.tensordot(mixture.weights, spreads, 1)
+
+
+def straighten(draws: Array, drivers: NDArray[np.bool_]) -> tuple[Funnel, Array]:
+    """Fit how the other coordinates' spread depends on the ``drivers``, and take that out."""
+    count, d = draws.shape
+    funnel = Funnel(np.median(draws, axis=0), np.zeros((d, d)))
+    gaps = draws - funnel.centre
+    design = np.column_stack([np.ones(count), gaps[:, drivers]])
+    if count < 40 * design.shape[1] or drivers.all() or not np.all(gaps.std(axis=0) > 0):
+        return funnel, draws
+    # Fisher scoring for the scale of a Laplace law, which a few far draws do not sway.
+    sizes = np.abs(gaps[:, ~drivers]) / np.abs(gaps[:, ~drivers]).mean(axis=0)
+    solver, coefficients = np.linalg.pinv(design), np.zeros((design.shape[1], sizes.shape[1]))
+    for _ in range(6):
+        coefficients += solver @ np.minimum(sizes * np.exp(-design @ coefficients) - 1, 8.0)
+    signal = np.var(design @ coefficients, axis=0) * count
+    keep = np.clip(1 - 5 * design.shape[1] / np.maximum(signal, 1e-300), 0, 1)
+    funnel.slopes[np.ix_(~drivers, drivers)] = (coefficients[1:] * keep).T
+    stretch = np.clip(gaps @ funnel.slopes.T, -LARGEST_STRETCH, LARGEST_STRETCH)
+    return funnel, funnel.centre + gaps * np.exp(-stretch)
+
+
+def with_tails(mixture: Components, long_tailed: NDArray[np.bool_]) -> Components:
+    """Add a component for the tails of each of the first few ``long_tailed`` coordinates."""
+    mean, covariance = moments(mixture)
+    # Far out, the others may go on following it, or may stop: allow for both.
+    sd = np.sqrt(np.diag(covariance))
+    axes, alone = (covariance / sd[:, None])[long_tailed][:4], np.diag(sd)[long_tailed][:4]
+    spreads = sum(x[:, :, None] * x[:, None, :] for x in (axes, alone))
+    drawn_out = covariance + TAIL_SCALE**2 * spreads
+    return Components(
+        np.append(mixture.weights * (1 - TAIL_WEIGHT * len(axes)), [TAIL_WEIGHT] * len(axes)),
+        np.vstack([mixture.means, *[mean] * len(axes)]),
+        np.concatenate([mixture.covariances, drawn_out]),
+    )
 
 
 def fit(draws: Array, mean: Array, covariance: Array) -> Components:
@@ -143,6 +215,20 @@ def _cholesky(matrices: Array) -> Array:
 
 
 @kernel
+def _stretch(centre: Array, slopes: Array, x: Array, direction: float) -> tuple[Array, float]:
+    """Apply a funnel (direction 1) or undo it (-1). Also return its log Jacobian."""
+    out, log_jacobian = np.empty(x.size), 0.0
+    for a in range(x.size):
+        stretch = 0.0
+        for b in range(x.size):
+            stretch += slopes[a, b] * (x[b] - centre[b])
+        stretch = min(max(stretch, -LARGEST_STRETCH), LARGEST_STRETCH)
+        out[a] = centre[a] + (x[a] - centre[a]) * np.exp(direction * stretch)
+        log_jacobian += stretch
+    return out, log_jacobian
+
+
+@kernel
 def _log_density(
     weights: Array, df: Array, means: Array, roots: Array, log_constants: Array, x: Array
 ) -> float:
@@ -167,6 +253,8 @@ def _independent(
     means: Array,
     roots: Array,
     log_constants: Array,
+    centres: Array,
+    slopes: Array,
     x: Array,
     uniforms: Array,
     normals: Array,
@@ -184,7 +272,11 @@ def _independent(
             draw[g, a] = means[g, k, a]
             for b in range(a + 1):
                 draw[g, a] += stretch * roots[g, k, a, b] * normals[g, b]
-        before = _log_density(weights[g], df, means[g], roots[g], log_constants[g], x[g])
+        straight, jacobian_before = _stretch(centres[g], slopes[g], x[g], -1.0)
+        before = _log_density(weights[g], df, means[g], roots[g], log_constants[g], straight)
         after = _log_density(weights[g], df, means[g], roots[g], log_constants[g], draw[g])
-        log_ratio[g] = before - after
+        bent, jacobian_after = _stretch(centres[g], slopes[g], draw[g], 1.0)
+        for a in range(x.shape[1]):
+            draw[g, a] = bent[a]
+        log_ratio[g] = (before - jacobian_before) - (after - jacobian_after)
     return draw, log_ratio

@@ -95,7 +95,9 @@ class Sampler(ABC):
         self.learn(start)
         return start
 
-    def _jump(self, rng: np.random.Generator, start: WarmStart, values: Array) -> tuple[Array, Array]:
+    def _jump(
+        self, rng: np.random.Generator, start: WarmStart, values: Array
+    ) -> tuple[Array, Array]:
         """A point scattered about the warm start, so that chains begin apart."""
         for spread in (1.5, 0.5, 0.0):
             jumped = start.values.copy()
@@ -113,9 +115,11 @@ class Sampler(ABC):
     @property
     def approximator(self) -> Approximator:
         """For the centres in ``memory``."""
-        if self._approximator is None or self._approximator.centres is not self.memory["centres"]:
-            self._approximator = Approximator(self.target, self.memory["centres"])
-        return self._approximator
+        known, centres = self._approximator, self.memory["centres"]
+        if known is None or known.parabolas.centres is not centres:
+            known = Approximator(self.target, centres, self.memory.get("typical"))
+        self._approximator = known
+        return known
 
     def _state(self, values: Array, h: Array) -> State:
         latest, approximator = self._latest, self.approximator

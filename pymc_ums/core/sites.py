@@ -12,12 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_ums.core import kalman
-from pymc_ums.core.forms import Form
+from pymc_ums.core.forms import Form, Kernel
 from pymc_ums.core.simd import Array, Column, at, kernel, row_sums
-from pymc_ums.core.target import Index, Target, Term
+from pymc_ums.core.target import Conditional, Index, Target, Term
 
 NODES = math.sqrt(3) * np.array([[-1.0], [0.0], [1.0]])
 WEIGHTS = np.array([1, 4, 1]) / 6
+REFINEMENTS = 3
 
 
 class Centre(NamedTuple):
@@ -38,41 +39,77 @@ class Site(NamedTuple):
     linear: Array
 
 
-class Approximator:
-    """Makes the `Frame` of any values, from one set of centres."""
+class Parabolas:
+    """The parabolas around one set of centres. It keeps those of each term's latest form."""
 
-    def __init__(self, target: Target, centres: list[Centre]) -> None:
-        self.target = target
+    def __init__(self, centres: list[Centre]) -> None:
         self.centres = centres
-        self.nodes = [centre.nodes() for centre in centres]
+        self._nodes = [centre.nodes() for centre in centres]
         self._latest: dict[int, tuple[Form, Site]] = {}
 
-    def frame(self, values: Array) -> "Frame":
-        """The model and its approximation at ``values``."""
-        return Frame(self, values)
-
     def site(self, position: int, term: Term) -> Site:
-        """The parabolas of one term, in eta."""
+        """Of one term, in its eta."""
         latest = self._latest.get(position)
         if latest is None or latest[0] is not term.form:
-            nodes = self.nodes[position]
+            nodes = self._nodes[position]
             latest = term.form, Site(*_parabolas(nodes, term.log_density(nodes)))
             self._latest[position] = latest
         return latest[1]
 
 
+class Approximator:
+    """Makes the `Frame` of any values.
+
+    If the path's posterior shifts much with the parameters, no one set of centres serves. Given
+    the ``typical`` values to which they belong, they are then refined for each frame.
+    """
+
+    def __init__(self, target: Target, centres: list[Centre], typical: Array | None = None) -> None:
+        self.target = target
+        self.parabolas = Parabolas(centres)
+        self._kernels = None
+        if typical is not None:
+            self._kernels = [term.form.kernel() for term in target.evaluate(typical).terms]
+
+    def frame(self, values: Array) -> "Frame":
+        """The model and its approximation at ``values``."""
+        model = self.target.evaluate(values)
+        if self._kernels is None:
+            return Frame(self, values, model, self.parabolas)
+        starts = zip(self.parabolas.centres, self._kernels, model.terms, strict=True)
+        frame = Frame(self, values, model, Parabolas([_rescale(*start) for start in starts]))
+        for _ in range(REFINEMENTS):
+            pairs = zip(frame.parabolas.centres, frame.moments()[2], strict=True)
+            centres = [Centre(*_approach(*old, *new)) for old, new in pairs]
+            frame = Frame(self, values, model, Parabolas(centres))
+        return frame
+
+
+def _rescale(centre: Centre, typical: Kernel | None, term: Term) -> Centre:
+    """Shrink a centre to the likelihood's peak by as much as that has sharpened."""
+    now = term.form.kernel()
+    if typical is None or now is None:
+        return centre
+    ratio = np.minimum(typical.c / np.asarray(now.c), 1.0)
+    gap = -now.d / np.asarray(now.c) - centre.mean
+    return Centre(centre.mean + (1 - ratio) * np.where(np.isfinite(gap), gap, 0), centre.sd * ratio)
+
+
 class Frame:
     """All that follows from the values alone. Each part is computed when it is first needed."""
 
-    def __init__(self, approximator: Approximator, values: Array) -> None:
+    def __init__(
+        self, approximator: Approximator, values: Array, model: Conditional, parabolas: Parabolas
+    ) -> None:
         self.approximator = approximator
         self.target = approximator.target
         self.values = values
-        self.model = self.target.evaluate(values)
+        self.model = model
+        self.parabolas = parabolas
 
     def term_sites(self) -> list[Site]:
         """Each term's parabolas, in its eta. They are shared: copy before writing."""
-        return [self.approximator.site(i, term) for i, term in enumerate(self.model.terms)]
+        return [self.parabolas.site(i, term) for i, term in enumerate(self.model.terms)]
 
     def gather(self, term_sites: list[Site]) -> Site:
         """The sites of the states, from those of the observations."""
@@ -92,6 +129,16 @@ class Frame:
         """The approximation's factor and log determinants (see `kalman.forward_filter`)."""
         site = self.site
         return kalman.forward_filter(*self.model.law, self.target.marks, *site, site.linear)
+
+    def moments(self) -> tuple[Array, Array, list[Centre]]:
+        """The approximation's mean and variance of each state, and mean and sd of each eta."""
+        mean, variance = kalman.smooth(self.filtered[0], self.model.law.level, self.target.rows)
+        sd = np.sqrt(variance)
+        centres = [
+            Centre(term.predictor(mean), np.abs(term._replace(offset=0.0).predictor(sd)))
+            for term in self.model.terms
+        ]
+        return mean, variance, centres
 
     def path(self, u: Array) -> Array:
         """The path that has the standardised innovations ``u`` under the approximation."""
@@ -121,6 +168,15 @@ class State(NamedTuple):
     def at(cls, frame: Frame, h: Array) -> "State":
         """The state with these values and this path."""
         return cls(frame, h, frame.model.log_likelihood(h))
+
+
+@kernel
+def _approach(mean: Array, sd: Array, new_mean: Array, new_sd: Array) -> tuple[Array, Array]:
+    """A damped step: undamped, a wide centre and a narrow one can take turns for ever."""
+    for j in range(mean.size):
+        new_mean[j] = mean[j] + min(max(new_mean[j] - mean[j], -2 * sd[j]), 2 * sd[j])
+        new_sd[j] = max(0.7 * new_sd[j] + 0.3 * sd[j], 0.5 * sd[j])
+    return new_mean, new_sd
 
 
 @kernel

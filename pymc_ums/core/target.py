@@ -67,7 +67,9 @@ class Layout(NamedTuple):
     series: Index  # ours too: (series, d), where row i bears on series i alone
     foreign: Index  # a few continuous ones that other steps move
     in_path: NDArray[np.bool_]  # does the coordinate enter the path's law?
+    in_spread: NDArray[np.bool_]  # does it enter phi or sigma?
     in_terms: NDArray[np.bool_]  # does it enter an observation's law?
+    in_form: NDArray[np.bool_]  # does it do so other than through eta?
 
     @property
     def tracked(self) -> int:

@@ -8,14 +8,16 @@ import math
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy.stats import rankdata
 
 from pymc_ums.core import proposals
-from pymc_ums.core.joint_moves import Block, JointInfo
+from pymc_ums.core.joint_moves import Block, JointInfo, series_moves, shared_moves
 from pymc_ums.core.path_moves import PathInfo
 from pymc_ums.core.proposals import Components, Proposal
 from pymc_ums.core.simd import Array, kernel
-from pymc_ums.core.sites import Centre, State
-from pymc_ums.core.target import Index, Target
+from pymc_ums.core.sites import Approximator, Centre, State
+from pymc_ums.core.target import Index, Layout, Target
 from pymc_ums.core.warm_start import WarmStart
 
 Memory = dict[str, Any]
@@ -23,19 +25,21 @@ Memory = dict[str, Any]
 FIRST_WINDOW = 25
 PATH_ACCEPTANCE = 0.85
 WALK_ACCEPTANCE = 0.35
-FEWEST_SWEEPS, MOST_SWEEPS = 2, 24
-INEFFICIENCY = 2.0  # of the worst parameter, at which the number of sweeps aims
+JOINT_ACCEPTANCE = 0.45  # below it, refined centres are tried
+TRIALS = 48
+FEWEST_SWEEPS, MOST_SWEEPS = 2, 32
+INEFFICIENCY = 1.8  # of the worst parameter, at which the number of sweeps aims
 
 
 def begin(target: Target, blocks: list[Index], start: WarmStart) -> Memory:
     """The memory of a chain that knows only its warm start."""
     size, no_index = target.marks.size, np.empty(0, np.intp)
-    memory: Memory = {"sweeps": FEWEST_SWEEPS, "history": [], "window": FIRST_WINDOW}
+    memory: Memory = {"sweeps": FEWEST_SWEEPS, "history": [], "draws": 0, "window": FIRST_WINDOW}
     memory["knots"] = [
         {"cost": np.full(size, 1 / length), "budget": 1.0, "misfit": np.zeros(size), "count": 0}
         for length in (40, 200)
     ]
-    memory["blocks"], memory["plans"] = [], []
+    memory.update(blocks=[], plans=[], typical=None)
     for index, roots in zip(blocks, start.roots, strict=True):
         groups, d = index.shape
         laplace = [
@@ -45,7 +49,7 @@ def begin(target: Target, blocks: list[Index], start: WarmStart) -> Memory:
         memory["blocks"].append(
             Block(
                 index=index,
-                proposal=Proposal.of(laplace),
+                proposal=Proposal.of(laplace, _long_tailed(target.layout, index)),
                 anchors=no_index,
                 regression=np.empty((groups, d, 0)),
                 followers=no_index,
@@ -53,7 +57,7 @@ def begin(target: Target, blocks: list[Index], start: WarmStart) -> Memory:
                 walk_scale=np.full(groups, 2.4 / math.sqrt(d)),
             )
         )
-        memory["plans"].append({"moves": 1, "walk_share": 0.3, "jumps": np.zeros((2, 2))})
+        memory["plans"].append({"moves": 1, "walk_share": 0.3, "jumps": np.zeros((2, 3))})
     memory["moments"] = _no_moments(start.centres)
     return memory
 
@@ -63,38 +67,78 @@ def record_path_move(knots: Memory, info: PathInfo) -> None:
     knots["count"] += 1
     _add_squares(knots["misfit"], info.log_ratio)
     rate = 3.0 / math.sqrt(knots["count"] + 3)
-    knots["budget"] = min(knots["budget"] * math.exp(rate * (info.acceptance - PATH_ACCEPTANCE)), 20)
+    knots["budget"] = min(
+        knots["budget"] * math.exp(rate * (info.acceptance - PATH_ACCEPTANCE)), 20
+    )
 
 
 def record_joint_moves(block: Block, plan: Memory, infos: list[JointInfo]) -> None:
     """Note how far each kind of proposal goes, and steer the random walk's scale."""
     for walked, acceptance, step in infos:
         jump = np.mean(acceptance * block.proposal.squared_length(step))
-        plan["jumps"][int(walked)] += jump, 1
+        plan["jumps"][int(walked)] += jump, 1, np.mean(acceptance)
         if walked:
             rate = 1.5 / math.sqrt(plan["jumps"][1, 1] + 3)
             block.walk_scale[:] *= np.exp(rate * (acceptance - WALK_ACCEPTANCE))
             block.walk_scale.clip(1e-6, 10.0, out=block.walk_scale)
 
 
-def record_draw(memory: Memory, state: State) -> None:
-    """Note a draw, and refit if it ends a window."""
+def record_sweep(memory: Memory, state: State) -> None:
+    """Note the parameters."""
+    memory["history"].append(state.frame.values[: state.frame.target.layout.tracked].copy())
+
+
+def record_draw(rng: np.random.Generator, memory: Memory, state: State) -> None:
+    """Note the path, and refit if this draw ends a window."""
     frame = state.frame
-    memory["history"].append(frame.values[: frame.target.layout.tracked].copy())
+    memory["draws"] += 1
     moments = memory["moments"]
     moments["count"] += 1
-    for term, centre, sums in zip(frame.model.terms, memory["centres"], moments["sums"], strict=True):
+    for term, centre, sums in zip(
+        frame.model.terms, memory["centres"], moments["sums"], strict=True
+    ):
         _add_moments(sums, term.predictor(state.h), centre.mean)
-    if len(memory["history"]) == memory["window"]:
+    if memory["draws"] == memory["window"]:
         memory["window"] *= 2
+        seldom = any(
+            plan["jumps"][0, 2] < JOINT_ACCEPTANCE * plan["jumps"][0, 1]
+            for plan in memory["plans"][:1]
+        )
         _refit(memory, frame.target)
+        if seldom or memory["typical"] is not None:
+            typical = frame.values.copy()
+            recent = memory["history"][len(memory["history"]) // 2 :]
+            typical[: frame.target.layout.tracked] = np.median(recent, axis=0)
+            memory["typical"] = typical if _refinement_pays(rng, memory, state, typical) else None
 
 
 def finish(memory: Memory, target: Target) -> None:
     """Refit for the last time, and drop the records."""
     if memory["moments"]["count"] >= FIRST_WINDOW:
         _refit(memory, target)
-    memory["history"], memory["window"] = [], FIRST_WINDOW
+    memory.update(history=[], draws=0, window=FIRST_WINDOW)
+
+
+def _refinement_pays(
+    rng: np.random.Generator, memory: Memory, state: State, typical: Array
+) -> bool:
+    """Try the same joint moves with frozen centres, and with refined ones."""
+    block, seed = memory["blocks"][0], rng.integers(2**63)
+    moves = shared_moves if len(block.index) == 1 else series_moves
+
+    def acceptance(typical: Array | None) -> float:
+        approximator = Approximator(state.frame.target, memory["centres"], typical)
+        start = state._replace(frame=approximator.frame(state.frame.values))
+        u = start.frame.innovations(state.h)
+        _, infos = moves(np.random.default_rng(seed), start, u, block, [False] * TRIALS)
+        return float(np.mean([info.acceptance for info in infos[TRIALS // 4 :]]))
+
+    frozen = acceptance(None)
+    return frozen < JOINT_ACCEPTANCE and acceptance(typical) > 1.2 * frozen
+
+
+def _long_tailed(layout: Layout, index: Index) -> NDArray[np.bool_]:
+    return (layout.in_spread | layout.in_form)[index[0]]
 
 
 def _no_moments(centres: list[Centre]) -> Memory:
@@ -102,15 +146,15 @@ def _no_moments(centres: list[Centre]) -> Memory:
 
 
 def _refit(memory: Memory, target: Target) -> None:
-    draws = np.array(memory["history"])
-    _refit_centres(memory, trust=max(2 * FIRST_WINDOW, len(draws) / 4))
+    draws = np.array(memory["history"][len(memory["history"]) // 5 :])
+    _refit_centres(memory, trust=max(2 * FIRST_WINDOW, memory["draws"] / 4))
     for knots in memory["knots"]:
         misfit = knots["misfit"] / max(knots["count"], 1) + 1e-12
         knots["cost"] = misfit
         knots["budget"] = min(knots["budget"], 0.5)
         knots["misfit"], knots["count"] = 3 * misfit, 3
     if memory["blocks"]:
-        _refit_blocks(memory, draws[len(draws) // 5 :], target.layout.foreign)
+        _refit_blocks(memory, draws, target.layout)
 
 
 def _refit_centres(memory: Memory, trust: float) -> None:
@@ -122,9 +166,10 @@ def _refit_centres(memory: Memory, trust: float) -> None:
     memory["centres"], memory["moments"] = centres, _no_moments(centres)
 
 
-def _refit_blocks(memory: Memory, draws: Array, foreign: Index) -> None:
+def _refit_blocks(memory: Memory, draws: Array, layout: Layout) -> None:
     """Each block is fitted given other steps' variables and the first block, which carries it."""
     old: list[Block] = memory["blocks"]
+    foreign = layout.foreign
     leaders = old[0].index[0] if len(old[0].index) == 1 else foreign[:0]
     new, slowest = [], 1.0
     for position, (block, plan) in enumerate(zip(old, memory["plans"], strict=True)):
@@ -136,22 +181,28 @@ def _refit_blocks(memory: Memory, draws: Array, foreign: Index) -> None:
         anchor_means = draws.mean(axis=0)
         shift = block.regression @ anchor_means[block.anchors] - regression @ anchor_means[anchors]
         roots = block.proposal.roots[:, 0] / proposals.GUARD_SCALE
-        groups = [
-            proposals.fit(residuals[:, g], block.proposal.means[g, 0] + shift[g], root @ root.T)
-            for g, root in enumerate(roots)
-        ]
-        new.append(
-            block._replace(proposal=Proposal.of(groups), anchors=anchors, regression=regression)
-        )
+        groups, funnels, drivers = [], [], layout.in_spread[block.index[0]]
+        for g, root in enumerate(roots):
+            funnel, straight = proposals.straighten(residuals[:, g], drivers)
+            mean = block.proposal.means[g, 0] + shift[g]
+            groups.append(proposals.fit(straight, mean, root @ root.T))
+            funnels.append(funnel)
+        proposal = Proposal.of(groups, _long_tailed(layout, block.index), funnels)
+        new.append(block._replace(proposal=proposal, anchors=anchors, regression=regression))
         _refit_plan(plan)
         recent = residuals[-(len(draws) * 5 // 8) :].reshape(-1, block.index.size)
-        slowest = max(slowest, float(np.quantile(_inefficiency(recent), 0.95)))
+        ranks = rankdata(recent, axis=0)
+        slowest = max(slowest, float(np.quantile(_inefficiency(ranks), 0.98)))
     if leaders.size and len(new) > 1:
         followers = np.concatenate([block.index.ravel() for block in new[1:]])
-        slopes = [block.regression[..., : leaders.size].reshape(-1, leaders.size) for block in new[1:]]
+        slopes = [
+            block.regression[..., : leaders.size].reshape(-1, leaders.size) for block in new[1:]
+        ]
         new[0] = new[0]._replace(followers=followers, carry=np.concatenate(slopes))
     memory["blocks"] = new
-    memory["sweeps"] = _sweeps(memory["sweeps"], slowest)
+    # Early on, slow mixing is more likely the fault of the proposals than of the model.
+    memory["inefficiency"] = slowest
+    memory["sweeps"] = min(_sweeps(slowest), 2 * memory["sweeps"], 2 + memory["draws"] // 25)
 
 
 def _regress(own: Array, anchors: Array) -> Array:
@@ -171,7 +222,7 @@ def _regress(own: Array, anchors: Array) -> Array:
 def _refit_plan(plan: Memory) -> None:
     """Favour the kind of proposal that jumps further, and repeat it more if neither goes far."""
     independent, walk = plan["jumps"][:, 0] / np.maximum(plan["jumps"][:, 1], 1) + 1e-9
-    share = plan["walk_share"] = float(np.clip(walk**3 / (walk**3 + independent**3), 0.05, 0.8))
+    share = plan["walk_share"] = float(np.clip(walk**3 / (walk**3 + independent**3), 0.12, 0.8))
     # An accepted independent draw has a squared jump of 2.
     renewal = (share * walk + (1 - share) * independent) / 2
     plan["moves"] = int(np.clip(round(0.7 / renewal), 1, 3))
@@ -190,14 +241,10 @@ def _inefficiency(draws: Array) -> Array:
     return 1 + 2 * (correlation * clear).sum(axis=0)
 
 
-def _sweeps(sweeps: int, inefficiency: float) -> int:
-    """The sweeps a draw that would give `INEFFICIENCY`, were the chain autoregressive."""
-
-    def decay(factor: float) -> float:
-        return math.log((factor + 1) / (factor - 1))
-
-    wanted = sweeps * decay(INEFFICIENCY) / decay(max(inefficiency, 1.05))
-    return int(np.clip(round(wanted), FEWEST_SWEEPS, min(2 * sweeps, MOST_SWEEPS)))
+def _sweeps(inefficiency: float) -> int:
+    """The sweeps a draw that turn that of one sweep into `INEFFICIENCY`, for an AR(1) chain."""
+    wanted = math.atanh(1 / INEFFICIENCY) / math.atanh(1 / max(inefficiency, 1.05))
+    return int(np.clip(round(wanted), FEWEST_SWEEPS, MOST_SWEEPS))
 
 
 @kernel

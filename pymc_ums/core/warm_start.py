@@ -4,23 +4,20 @@ This is no Markov move. It gives the moves their first centres and proposals, an
 tuning a place to jump to.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from pymc_ums.core import kalman
+from pymc_ums.core.ascent import Objective, ascend, curvature, first_basis
+from pymc_ums.core.kalman import FIRST_SD, PHI, SIGMA
 from pymc_ums.core.simd import Array
-from pymc_ums.core.sites import WEIGHTS, Approximator, Centre, Frame
-from pymc_ums.core.stencil import newton, stencil
-from pymc_ums.core.target import Index, Layout, Target
+from pymc_ums.core.sites import WEIGHTS, Approximator, Centre
+from pymc_ums.core.target import Conditional, Index, Target
 
 LARGEST_BLOCK = 32
 MOST_ROUNDS = 80
-TOLERANCE = 0.1  # of the log density
-
-Objective = Callable[[Array], Array]
-"""From values to one number for each series, and their total with the whole prior last."""
+ROUGH_TOLERANCE, TOLERANCE = 1.0, 0.1  # of the log density
 
 
 class WarmStart(NamedTuple):
@@ -42,55 +39,97 @@ def blocks(shared: Index, series: Index) -> list[Index]:
 
 
 def warm_start(target: Target, values: Array, own: list[Index], move_foreign: bool) -> WarmStart:
-    """Climb from ``values``, and measure the curvature in each of the blocks ``own``."""
-    climbers = _climbers(target.layout, move_foreign)
-    centres = _first_centres(target, values)
-    floors = [1e-3 * centre.sd[:1] for centre in centres]
-    bases = [_first_basis(index) for index in climbers]
+    """Climb from ``values``, and measure the curvature in each of the blocks ``own``.
 
-    # Far from the data the exact likelihood is astronomically small, and its slope tells little.
-    # So first fit the Gaussian model in which each observation stands at its own best guess.
-    objective = _bound(Approximator(target, centres), exact=False)
-    for _ in range(MOST_ROUNDS // 4):
-        values, gain = _round(objective, values, climbers, bases, cross_terms=False)
-        if gain < max(1.0, 2e-3 * target.marks.size):
-            break
+    Dispersion can be put down to the observations' noise or to a rough path, and each account
+    may have a local maximum. So there is a second climb, from a smooth path.
+    """
+    layout, centres = target.layout, _first_centres(target, values)
+    shared = np.concatenate([layout.shared, layout.foreign]) if move_foreign else layout.shared
 
-    small = sum(index.shape[1] for index in climbers) <= 6
-    gain = np.inf
-    for count in range(MOST_ROUNDS):
-        centres = _settle(target, values, centres, floors)
-        objective = _bound(Approximator(target, centres), exact=True)
-        thorough = small or count % 5 == 1 or gain < TOLERANCE
-        values, gain = _round(objective, values, climbers, bases, cross_terms=thorough)
-        if thorough and gain < TOLERANCE:
-            break
+    def among(chosen: NDArray[np.bool_]) -> list[Index]:
+        return blocks(shared[chosen[shared]], layout.series[:, chosen[layout.series[0]]])
 
-    known = {index.tobytes(): basis for index, basis in zip(climbers, bases, strict=True)}
-    roots = [known.get(index.tobytes()) for index in own]
+    # Hyperparameters stay put: a hierarchy's joint mode lies at the bottom of its funnel.
+    direct = layout.in_path | layout.in_terms
+    climbs = [_Climb(target, values, centres, among(direct))]
+    if among(layout.in_spread):
+        smooth = _smooth_path(target, values, centres, among(layout.in_spread))
+        held = _Climb(target, smooth, centres, among(direct & ~layout.in_spread))
+        held.run(ROUGH_TOLERANCE * 10)
+        climbs.append(_Climb(target, held.values, held.centres, among(direct)))
+    for climb in climbs:
+        climb.run(ROUGH_TOLERANCE)
+    best = max(climbs, key=lambda climb: (climb.converged, climb.objective(climb.values)[-1]))
+    best.run(TOLERANCE)
+
+    known = {index.tobytes(): basis for index, basis in zip(best.blocks, best.bases, strict=True)}
     roots = [
-        _curvature(objective, values, index) if root is None else root
-        for index, root in zip(own, roots, strict=True)
+        known[key]
+        if (key := index.tobytes()) in known
+        else curvature(best.objective, best.values, index)
+        for index in own
     ]
-    return WarmStart(values, centres, roots)
+    return WarmStart(best.values, best.centres, roots)
 
 
 def cold_start(target: Target, values: Array, own: list[Index]) -> WarmStart:
     """A start with no climbing, that calls each kernel which `warm_start` calls."""
     centres = _first_centres(target, values)
-    _bound(Approximator(target, centres), exact=True)(values)
-    return WarmStart(values, centres, [_first_basis(index) for index in own])
+    _bound(target, centres)(values)
+    return WarmStart(values, centres, [first_basis(index) for index in own])
 
 
-def _climbers(layout: Layout, move_foreign: bool) -> list[Index]:
-    # Hyperparameters stay put: a hierarchy's joint mode lies at the bottom of its funnel.
-    direct = layout.in_path | layout.in_terms
-    shared = np.concatenate([layout.shared, layout.foreign]) if move_foreign else layout.shared
-    return blocks(shared[direct[shared]], layout.series[:, direct[layout.series[0]]])
+class _Climb:
+    """Newton steps of the values, in turn with those of the centres."""
+
+    def __init__(self, target: Target, values: Array, centres: list[Centre], blocks: list[Index]):
+        self.target, self.values, self.centres, self.blocks = target, values, centres, blocks
+        self.bases = [first_basis(index) for index in blocks]
+        self.objective = _bound(target, centres)
+        self.converged = False
+
+    def run(self, tolerance: float) -> None:
+        """Go on until a round gains less than ``tolerance``."""
+        cheap = sum(index.shape[1] for index in self.blocks) <= 6
+        gain, self.converged = np.inf, False
+        for count in range(MOST_ROUNDS):
+            self.centres = _settle(self.target, self.values, self.centres)
+            self.objective = _bound(self.target, self.centres)
+            rough = tolerance > TOLERANCE
+            cross_terms = cheap or count % 6 == 5 or (gain < tolerance and not rough)
+            self.values, gain = ascend(
+                self.objective, self.values, self.blocks, self.bases, cross_terms
+            )
+            if gain < tolerance and (cross_terms or rough) and count >= 2:
+                self.converged = True
+                break
 
 
-def _first_basis(index: Index) -> Array:
-    return np.tile(0.1 * np.eye(index.shape[1]), (len(index), 1, 1))
+def _smooth_path(
+    target: Target, values: Array, centres: list[Centre], blocks: list[Index]
+) -> Array:
+    """Values at which phi is near 0.9, and sigma is small beside the observations' noise."""
+    precision = Approximator(target, centres).frame(values).site.precision
+    sigma = 0.2 / np.sqrt(np.median(precision[precision > 0])) if np.any(precision > 0) else 0.2
+
+    def objective(values: Array) -> Array:
+        model = target.evaluate(values)
+        law = model.law.coefficients
+        misses = (10 * (law[PHI] - 0.9)) ** 2 + np.log(law[SIGMA] / sigma) ** 2
+        return _with_total(model, -1000 * misses + 0 * law[FIRST_SD])
+
+    bases = [first_basis(index) for index in blocks]
+    for _ in range(15):
+        values, gain = ascend(objective, values, blocks, bases, cross_terms=False)
+        if gain < 10:
+            break
+    return values
+
+
+def _with_total(model: Conditional, parts: Array) -> Array:
+    out = np.append(parts + model.series_prior, parts.sum() + model.log_prior)
+    return np.where(np.isfinite(out), out, -np.inf)
 
 
 def _first_centres(target: Target, values: Array) -> list[Centre]:
@@ -103,50 +142,28 @@ def _first_centres(target: Target, values: Array) -> list[Centre]:
     return centres
 
 
-def _moments(frame: Frame) -> tuple[Array, Array, list[Centre]]:
-    """The approximation's mean and variance of each state, and the same of each term's eta."""
-    mean, variance = kalman.smooth(frame.filtered[0], frame.model.law.level)
-    sd = np.sqrt(variance)
-    centres = [
-        Centre(term.predictor(mean), np.abs(term._replace(offset=0.0).predictor(sd)))
-        for term in frame.model.terms
-    ]
-    return mean, variance, centres
-
-
-def _bound(approximator: Approximator, exact: bool) -> Objective:
-    """The evidence lower bound of the approximation; unless ``exact``, for its own parabolas."""
+def _bound(target: Target, centres: list[Centre]) -> Objective:
+    """The evidence lower bound of the Gaussian approximation."""
+    approximator = Approximator(target, centres)
 
     def objective(values: Array) -> Array:
         frame = approximator.frame(values)
-        mean, variance, moments = _moments(frame)
+        mean, variance, moments = frame.moments()
         expected = 0.5 * frame.site.precision * variance  # the prior's and the entropy's share
-        for position, (term, eta) in enumerate(zip(frame.model.terms, moments, strict=True)):
-            if exact:
-                density = WEIGHTS @ term.log_density(eta.nodes())
-            else:
-                centre = approximator.centres[position].mean
-                precision, linear = approximator.site(position, term)
-                density = term.log_density(centre[None])[0] - 0.5 * precision * eta.sd**2
-                density += (eta.mean - centre) * (linear - 0.5 * precision * (eta.mean + centre))
-            expected += term.by_state(density, mean.size)
-        parts = frame.log_density(mean, expected)
-        out = np.append(parts + frame.model.series_prior, parts.sum() + frame.model.log_prior)
-        return np.where(np.isfinite(out), out, -np.inf)
+        for term, eta in zip(frame.model.terms, moments, strict=True):
+            expected += term.by_state(WEIGHTS @ term.log_density(eta.nodes()), mean.size)
+        return _with_total(frame.model, frame.log_density(mean, expected))
 
     return objective
 
 
-def _settle(
-    target: Target, values: Array, centres: list[Centre], floors: list[Array]
-) -> list[Centre]:
+def _settle(target: Target, values: Array, centres: list[Centre]) -> list[Centre]:
     """Move the centres to the moments of the approximation that they give: Newton's method."""
     for _ in range(30):
         frame = Approximator(target, centres).frame(values)
         moved, largest = [], 0.0
-        for term, old, new, floor in zip(
-            frame.model.terms, centres, _moments(frame)[2], floors, strict=True
-        ):
+        for term, old, new in zip(frame.model.terms, centres, frame.moments()[2], strict=True):
+            floor = 1e-6 * (1e-3 + np.abs(old.mean))  # below it, rounding hides the curvature
             shift = np.nan_to_num(new.mean - old.mean)
             growth = np.nan_to_num(np.log(np.maximum(new.sd, floor) / old.sd))
             # A step from a flat stretch can land far up the exponential wall, and from there each
@@ -166,73 +183,3 @@ def _settle(
         if largest < 0.1:
             break
     return centres
-
-
-def _round(
-    objective: Objective, values: Array, climbers: list[Index], bases: list[Array], cross_terms: bool
-) -> tuple[Array, float]:
-    """One Newton step in each block. ``bases`` is updated. Return the values and the gain."""
-    gain = 0.0
-    for position, index in enumerate(climbers):
-        height = _restrict(objective, values, index)
-        best, bases[position], step = _derivatives(height, values[index], bases[position], cross_terms)
-        step /= np.maximum(1.0, np.max(np.abs(step) / _reach(values[index]), axis=1))[:, None]
-        start, chosen = best, np.zeros(len(index))
-        # Lengthen the step while that pays, or else shorten it until it does.
-        length, factor = np.ones(len(index)), None
-        for _ in range(10):
-            trial = height(length[:, None] * step)
-            better = trial > best
-            best, chosen = np.where(better, trial, best), np.where(better, length, chosen)
-            factor = np.where(better, 2.0, 0.25) if factor is None else factor
-            if np.where(factor > 1, ~better | (length >= 4), chosen > 0).all():
-                break
-            length = np.minimum(length * factor, 4.0)
-        values = values.copy()
-        values[index] += chosen[:, None] * step
-        gain += np.max(np.where(chosen > 0, best - start, 0.0))
-    return values, gain
-
-
-def _curvature(objective: Objective, values: Array, index: Index) -> Array:
-    height, basis = _restrict(objective, values, index), _first_basis(index)
-    for cross_terms in (False, False, True, True):
-        _, basis, _ = _derivatives(height, values[index], basis, cross_terms)
-    return basis
-
-
-def _restrict(objective: Objective, values: Array, index: Index) -> Objective:
-    """The objective of each group, as a function of a (groups, d) step."""
-
-    def height(step: Array) -> Array:
-        moved = values.copy()
-        moved[index] += step
-        return objective(moved)[slice(-1, None) if len(index) == 1 else slice(-1)]
-
-    return height
-
-
-def _reach(x: Array) -> Array:
-    """The longest step to trust. On a log scale it is 2; a coordinate with units may need more."""
-    return np.maximum(2.0, 0.5 * np.abs(x))
-
-
-def _derivatives(
-    height: Objective, x: Array, basis: Array, cross_terms: bool
-) -> tuple[Array, Array, Array]:
-    """The height at ``x``, a basis that whitens the curvature there, and the Newton step."""
-    rule = stencil(x.shape[1], cross_terms)
-    for _ in range(6):
-        heights = np.column_stack([height(basis @ point) for point in rule.points])
-        outside = ~np.isfinite(heights).all(axis=1)
-        if not (outside & np.isfinite(heights[:, 0])).any():
-            break
-        basis = np.where(outside[:, None, None], 0.2 * basis, basis)
-    usable = np.where(outside[:, None], 0.0, heights)
-    # On the exponential wall the curvature says nothing of the posterior's width.
-    usable /= np.maximum(1.0, 1e-4 * np.ptp(usable, axis=1, keepdims=True))
-    root, step = newton(rule, usable)
-    basis = basis @ root
-    step = (basis @ step[..., None])[..., 0]
-    too_long = np.max(np.abs(basis) / _reach(x)[..., None], axis=1, keepdims=True)
-    return heights[:, 0], basis / np.maximum(1.0, too_long), step

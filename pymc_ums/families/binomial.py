@@ -29,7 +29,9 @@ class Binomial(Count):
 
     def at_most(self, count: Array, eta: Array) -> Array:
         failures = np.maximum(self.n - count, 1)
-        return np.where(count < self.n, special.betainc(failures, count + 1, special.expit(-eta)), 1)
+        return np.where(
+            count < self.n, special.betainc(failures, count + 1, special.expit(-eta)), 1
+        )
 
     def check(self, name: str) -> None:
         super().check(name)

@@ -55,7 +55,9 @@ class LinkReader:
     def __init__(self, path: Variable, variables: Collection[Variable]) -> None:
         self._path = path
         self._variables = variables
-        self._states = pt.arange(pt.prod(path.shape), dtype="int64").reshape(path.shape, ndim=path.ndim)
+        self._states = pt.arange(pt.prod(path.shape), dtype="int64").reshape(
+            path.shape, ndim=path.ndim
+        )
         self.same_state: list[Variable] = []
         """Conditions on the data: that the parts of a link see the same time point."""
 
@@ -137,7 +139,9 @@ class LinkReader:
             if (number := constant(x)) is not None and number > 0:
                 return Signed(Affine(None, math.log(number), 0.0))
             x = as_float(x)
-            return Signed(Affine(None, pt.maximum(pt.log(pt.abs(x)), _LOG_OF_ZERO), 0.0), pt.sign(x))
+            return Signed(
+                Affine(None, pt.maximum(pt.log(pt.abs(x)), _LOG_OF_ZERO), 0.0), pt.sign(x)
+            )
         if x is self._path:
             raise _not_affine("the path itself as a scale, rate or mean that must be positive")
         inputs = x.owner.inputs
@@ -164,7 +168,9 @@ class LinkReader:
         scalar = scalar_op(x)
         if isinstance(scalar, ps.Second):
             return read(inputs[1])
-        if isinstance(scalar, ps.Identity) or (isinstance(scalar, ps.Cast) and x.dtype == "float64"):
+        if isinstance(scalar, ps.Identity) or (
+            isinstance(scalar, ps.Cast) and x.dtype == "float64"
+        ):
             return read(inputs[0])
         if isinstance(scalar, ps.Switch):
             moved = [1, 2]
@@ -196,7 +202,9 @@ class LinkReader:
     def _add(self, a: Affine, b: Affine) -> Affine:
         if a.index is not None and b.index is not None and a.index is not b.index:
             self.same_state.append(pt.all(pt.eq(a.index, b.index)))
-        return Affine(b.index if a.index is None else a.index, a.offset + b.offset, a.slope + b.slope)
+        return Affine(
+            b.index if a.index is None else a.index, a.offset + b.offset, a.slope + b.slope
+        )
 
     def _multiply(self, a: Signed, b: Signed) -> Signed:
         return Signed(self._add(a.log, b.log), a.sign * b.sign)

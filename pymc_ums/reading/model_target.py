@@ -12,6 +12,7 @@ from pymc_ums.core.forms import Form
 from pymc_ums.core.kalman import FIRST_SD, PHI, SIGMA, START, PathLaw
 from pymc_ums.core.simd import Array
 from pymc_ums.core.target import Conditional, Index, Term
+from pymc_ums.distributions.inputs import store_masked_as_nan
 from pymc_ums.distributions.validation import check_fits, check_positive, naming, refuse
 from pymc_ums.families import Law
 from pymc_ums.reading.graphs import as_float
@@ -38,6 +39,9 @@ class ModelTarget:
         model = structure.model
         self._initial_point = make_initial_point_fn(model=model, return_transformed=True)
         values = [model.rvs_to_values[rv] for rv in model.observed_RVs]
+        for rv in structure.children:
+            if rv in model.observed_RVs:
+                store_masked_as_nan(model.rvs_to_values[rv])
         self._data = shared_data([*model.basic_RVs, *model.potentials, *values])
         self.graphs: ValueGraphs
         self.reload()
@@ -117,7 +121,9 @@ class ModelTarget:
         guesses = []
         with np.errstate(all="ignore"):
             for observed, law in zip(self.graphs.observed, self.laws(values), strict=True):
-                guesses += [np.broadcast_to(law.guess(), law.y.shape).ravel()] * len(observed.pieces)
+                guesses += [np.broadcast_to(law.guess(), law.y.shape).ravel()] * len(
+                    observed.pieces
+                )
         return guesses
 
     def _fits(self, shapes: dict[str, tuple[int, ...]]) -> bool:
@@ -136,12 +142,16 @@ class ModelTarget:
 
         fields = [x for observed in graphs.observed for x in law_fields(observed.law).values()]
         self._law_fields = DataFunction(inputs, graphs.convert(fields))
-        links = [x for observed in graphs.observed for x in (observed.eta.index, observed.same_state)]
+        links = [
+            x for observed in graphs.observed for x in (observed.eta.index, observed.same_state)
+        ]
         masks = [term.active for term in graphs.terms]
         self._positions_of = DataFunction(inputs, graphs.convert([law.restart, *links, *masks]))
 
         log_prior = sum((x.sum() for x in graphs.priors), as_float(0))
-        by_row = sum((x.sum(axis=tuple(range(1, x.ndim))) for x in graphs.series_priors), as_float(0))
+        by_row = sum(
+            (x.sum(axis=tuple(range(1, x.ndim))) for x in graphs.series_priors), as_float(0)
+        )
         path_law = [*(flat(x, path[..., 0]) for x in law[:5]), flat(law.level, path)]
         columns = [flat(x, term.observed.law.y) for term in graphs.terms for x in term.columns]
         with self.structure.model:
@@ -152,7 +162,9 @@ class ModelTarget:
     def _stage(self, outputs: list[Variable], lanes: bool) -> StagedFunction:
         graphs = self.graphs
         outputs = graphs.convert([as_float(x) for x in outputs])
-        return StagedFunction(graphs.values, [graphs.path_shape], outputs, self._compile_kwargs, lanes)
+        return StagedFunction(
+            graphs.values, [graphs.path_shape], outputs, self._compile_kwargs, lanes
+        )
 
     def _load(self) -> None:
         self.default = self.pack(self.point)
@@ -196,7 +208,9 @@ class ModelTarget:
         for observed, index in zip(self.graphs.observed, self.indices, strict=True):
             if self.structure.parents(observed.rv) & rvs and (
                 index.shape[:1] != (self.rows,)
-                or np.any(index.reshape(self.rows, -1) // self.shape[-1] != np.arange(self.rows)[:, None])
+                or np.any(
+                    index.reshape(self.rows, -1) // self.shape[-1] != np.arange(self.rows)[:, None]
+                )
             ):
                 return False
         return True

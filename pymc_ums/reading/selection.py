@@ -101,7 +101,9 @@ def _related(
     batch = shapes[structure.path][:-1]
 
     def small(shape: tuple[int, ...]) -> bool:
-        per_series = len(batch) == 1 and shape[:1] == batch and np.prod(shape[1:]) <= MOST_PER_SERIES
+        per_series = (
+            len(batch) == 1 and shape[:1] == batch and np.prod(shape[1:]) <= MOST_PER_SERIES
+        )
         return any_size or per_series or bool(np.prod(shape) <= LARGEST_PARAMETER)
 
     related, stack = set(structure.leaves), [structure.path, *structure.children]

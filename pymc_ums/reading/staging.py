@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from pymc.pytensorf import compile as compile_graph
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant, Variable
-from pytensor.graph.replace import graph_replace, vectorize_graph
+from pytensor.graph.replace import clone_replace, graph_replace, vectorize_graph
 from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.tensor import TensorVariable
 
@@ -66,12 +66,14 @@ class StagedFunction:
         results = [pt.stack([*scalars, np.float64(0)]), *vectors]
         stand_ins = [x.type() for x in hoisted]
         replacements = dict(zip(hoisted, stand_ins, strict=True))
-        results = graph_replace(results, replacements, strict=False) if hoisted else results
+        results = clone_replace(results, replacements)
         if lanes:
             many = pt.tensor(shape=(None, *values.type.shape), dtype="float64")
             results = results[:1] + [
                 x if x.ndim > old.ndim else pt.broadcast_to(x, (many.shape[0], *x.shape))
-                for x, old in zip(vectorize_graph(results[1:], {values: many}), vectors, strict=True)
+                for x, old in zip(
+                    vectorize_graph(results[1:], {values: many}), vectors, strict=True
+                )
             ]
             values = many
         self._function = compile_graph(
@@ -98,7 +100,9 @@ class StagedFunction:
 def shared_data(outputs: Sequence[Variable]) -> list[SharedVariable]:
     """The arrays that ``pm.set_data`` may replace."""
     return [
-        x for x in graph_inputs(outputs) if isinstance(x, SharedVariable) and isinstance(x, TensorVariable)
+        x
+        for x in graph_inputs(outputs)
+        if isinstance(x, SharedVariable) and isinstance(x, TensorVariable)
     ]
 
 

@@ -101,7 +101,9 @@ class Structure:
         except UnsupportedModelError as error:
             raise self.refusal(rv, str(error)) from None
         if eta.index is None:
-            raise self.refusal(rv, "the path enters only its shape or sign. Take the path out of it")
+            raise self.refusal(
+                rv, "the path enters only its shape or sign. Take the path out of it"
+            )
         if rv in self.model.observed_RVs:
             present = present & ~pt.isnan(y)
         pieces = law.pieces()

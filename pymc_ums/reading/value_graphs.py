@@ -80,7 +80,9 @@ class ValueGraphs:
         children = {model.rvs_to_values[rv] for rv in structure.children}
         foreign = self._few((in_path | in_terms) - {*own_values, *children})
 
-        rest = [x for x in (*model.basic_RVs, *model.potentials) if x not in (path, *structure.children)]
+        rest = [
+            x for x in (*model.basic_RVs, *model.potentials) if x not in (path, *structure.children)
+        ]
         priors = model.logp(vars=rest, sum=False) if rest else []
         self.priors = [x for x in priors if sources([x], self._others) & {*own_values, *foreign}]
 
@@ -90,7 +92,9 @@ class ValueGraphs:
         used = set(ancestors([*law, *self.priors, *(x for group in columns for x in group)]))
         used |= set(ancestors(self._by_value(self._described())))
         placed = [*shared, *series, *foreign]
-        self.inputs = placed + [x for x in model.value_vars if x in (used & self._others) - {*placed}]
+        self.inputs = placed + [
+            x for x in model.value_vars if x in (used & self._others) - {*placed}
+        ]
         self.own = [*shared, *series]
 
         ends = np.cumsum([0, *map(self.size, self.inputs)])
@@ -108,7 +112,9 @@ class ValueGraphs:
             ),
             foreign=self.coordinates(foreign),
             in_path=np.isin(everything, self.coordinates(in_path)),
+            in_spread=np.isin(everything, self.coordinates(sources(law[:2], self._others))),
             in_terms=np.isin(everything, self.coordinates(in_terms)),
+            in_form=np.isin(everything, np.concatenate([everything[:0], *self.in_term])),
         )
 
     def size(self, value: Variable) -> int:
@@ -151,9 +157,13 @@ class ValueGraphs:
         """The smallest continuous variables, up to one block's worth."""
         ordered = [x for x in self.structure.model.continuous_value_vars if x in candidates]
         ordered.sort(key=self.size)
-        return ordered[: np.searchsorted(np.cumsum([*map(self.size, ordered)]), LARGEST_BLOCK, "right")]
+        return ordered[
+            : np.searchsorted(np.cumsum([*map(self.size, ordered)]), LARGEST_BLOCK, "right")
+        ]
 
-    def _is_by_series(self, x: Variable, law: list[Variable], columns: list[list[Variable]]) -> bool:
+    def _is_by_series(
+        self, x: Variable, law: list[Variable], columns: list[list[Variable]]
+    ) -> bool:
         path_shape = self.shapes[self.path_value.name]
         if len(path_shape) != 2 or path_shape[0] == 1 or self.shapes[x.name][:1] != path_shape[:1]:
             return False

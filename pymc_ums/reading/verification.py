@@ -79,7 +79,9 @@ def _test_values(
     centre = target.evaluate(target.default)
     for _ in range(30):  # regressors in large units need small steps
         moved = target.evaluate(target.default + step)
-        shifts = [np.abs(a.offset - b.offset) for a, b in zip(moved.terms, centre.terms, strict=True)]
+        shifts = [
+            np.abs(a.offset - b.offset) for a, b in zip(moved.terms, centre.terms, strict=True)
+        ]
         if all(np.all(shift < 5) for shift in shifts):
             break
         step /= 4
@@ -101,7 +103,9 @@ def _test_path(
 def _our_terms(
     target: ModelTarget, model: Conditional, h: Array, guesses: list[Array]
 ) -> list[tuple[Array, Array | float]]:
-    parts: list[tuple[Array, Array | float]] = [(kalman.log_prior(model.law, target.marks, h), -np.inf)]
+    parts: list[tuple[Array, Array | float]] = [
+        (kalman.log_prior(model.law, target.marks, h), -np.inf)
+    ]
     terms = iter(zip(model.terms, guesses, strict=True))
     for observed in target.graphs.observed:
         pieces = [next(terms) for _ in observed.pieces]

@@ -155,14 +155,24 @@ class UnifiedMixtureStep(BlockedStep):
         if self._sampler is None or self._sampler.memory is not self.memory:
             self._sampler = SAMPLERS[self.method](target, self.memory)
         if point[name].shape != target.shape:
-            raise ValueError(f"'{name}' has shape {point[name].shape}; the model's is {target.shape}.")
+            raise ValueError(
+                f"'{name}' has shape {point[name].shape}; the model's is {target.shape}."
+            )
         h = np.array(point[name], np.float64).ravel()
         with np.errstate(all="ignore"):
-            state, info = self._sampler.draw(self.rng, target.pack(point), h, self.tune, target.default)
-            new = {**point, **target.unpack(state.frame.values), name: state.h.reshape(target.shape)}
+            state, info = self._sampler.draw(
+                self.rng, target.pack(point), h, self.tune, target.default
+            )
+            new = {
+                **point,
+                **target.unpack(state.frame.values),
+                name: state.h.reshape(target.shape),
+            }
             if self._imputer is not None:
                 new.update(self._imputer(self.rng, new))
-        message = None if self.tune else stalls.watch(self.watch, target, self.method, info)
+        message = (
+            None if self.tune else stalls.watch(self.watch, self.memory, target, self.method, info)
+        )
         stats = {
             "path_acceptance": info.path_acceptance,
             "parameter_acceptance": info.parameter_acceptance,

@@ -12,13 +12,19 @@ WINDOW = 50  # draws
 FEWEST_MOVES = 2  # of each state in a window
 LOWEST_ACCEPTANCE = 0.005
 MOST_NAMED = 5
+MANY_SWEEPS, SLOW = 12, 3.0  # the second is an inefficiency factor
 
 
-def watch(record: dict[str, Any], target: ModelTarget, method: str, info: DrawInfo) -> str | None:
+def watch(
+    record: dict[str, Any], memory: dict[str, Any], target: ModelTarget, method: str, info: DrawInfo
+) -> str | None:
     """Note a draw in ``record``. Return a warning the first time that a window shows a stall."""
     if record.get("warned"):
         return None
     if not record:
+        if message := _slow_mixing(memory, target):
+            record["warned"] = True
+            return message
         record.update(draws=0, accepted=0.0, sums=np.zeros((2, target.marks.size)))
     record["draws"] += 1
     record["accepted"] += info.parameter_acceptance if info.parameter_acceptance >= 0 else 1.0
@@ -35,10 +41,25 @@ def watch(record: dict[str, Any], target: ModelTarget, method: str, info: DrawIn
     else:
         return None
     record["warned"] = True
-    remedy = "Use method='adaptive'." if method == "paper" else "Check the data, or tune for longer."
+    remedy = (
+        "Use method='adaptive'." if method == "paper" else "Check the data, or tune for longer."
+    )
     return (
         f"UnifiedMixtureStep has stalled: {what} in {WINDOW} draws, so do not trust this chain. "
         f"{_culprits(target, np.where(stuck, misfit, 0.0))} {remedy}"
+    )
+
+
+def _slow_mixing(memory: dict[str, Any], target: ModelTarget) -> str | None:
+    """A warning if, in tuning, even many sweeps a draw left the draws far from independent."""
+    factor = memory.get("inefficiency", 1.0) / memory.get("sweeps", 1)
+    if memory.get("sweeps", 1) < MANY_SWEEPS or factor < SLOW:
+        return None
+    return (
+        f"The parameters of '{target.structure.path.name}' mixed slowly in tuning, so this chain "
+        "may miss part of the posterior. The usual cause is that the data cannot tell the path's "
+        "own noise from the observations', as when phi is near 0 and the shape is free. Fix one "
+        "of them or tighten its prior, and compare several long chains."
     )
 
 
