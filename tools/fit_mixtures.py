@@ -2,7 +2,7 @@
 
 Each row approximates the log-gamma kernel f(x) = exp(nu x - e^x) at one shape nu, by least
 squares on the log density with weights f^0.7. A row gets the fewest components for which the sd
-of log(f / g) under f is at most ``TOLERANCE``. Run ``python tools/fit_mixtures.py``.
+of log(f / g) is at most ``TOLERANCE``. Run ``python tools/fit_mixtures.py``.
 """
 
 import json
@@ -12,24 +12,28 @@ import numpy as np
 from scipy import optimize, special, stats
 
 TABLE = Path(__file__).parents[1] / "pymc_ums" / "core" / "mixtures.json"
-TOLERANCE = 4e-3
+TOLERANCE = 5e-3
 SIZES = (4, 6, 8, 10, 12, 14, 16, 20)
 TRUSTED_ERROR = 0.1
+HALVES = np.array([-0.5, 0, 0.5])
+
+
+def step(nu):
+    """The ratio to the next shape: 19% for small nu, and one sd of x where f is narrow."""
+    return min(2 ** (1 / 4), np.exp(nu**-0.5))
 
 
 def shapes():
-    """Steps of 19% for small nu, and of one sd of x for large nu, where f is narrow."""
     grid = [0.5 * 2 ** (-18 / 4)]
     while grid[-1] < 1100:
-        nu = grid[-1]
-        grid.append(nu * min(2 ** (1 / 4), np.exp(nu**-0.5)))
+        grid.append(grid[-1] * step(grid[-1]))
     return grid
 
 
 def nodes(nu):
     """Points that resolve both the long left tail and the sharp right edge, with their widths."""
     law = stats.loggamma(nu)
-    score = np.linspace(-6.5, 6.5, 240)
+    score = np.linspace(-6.5, 6.5, 320)
     x = np.where(score < 0, law.ppf(stats.norm.cdf(score)), law.isf(stats.norm.sf(score)))
     return x, np.gradient(x), law.logpdf(x)
 
@@ -44,9 +48,9 @@ def log_ratio(packed, x, log_f):
     return log_f - special.logsumexp(components(packed, x)[0], axis=0)
 
 
-def first_guess(nu, size):
+def first_guess(nu, size, reach):
     law = stats.loggamma(nu)
-    score = np.linspace(-1, 1, size) * min(3.2, 0.4 * size)
+    score = np.linspace(-1, 1, size) * min(reach, 0.4 * size)
     mean = law.ppf(stats.norm.cdf(score))
     log_weight = special.log_softmax(-0.6 * score**2)
     return np.concatenate([log_weight, mean, np.log(0.8 * np.gradient(mean))])
@@ -70,12 +74,17 @@ def fit(nu, start):
         max_nfev=400,
     ).x
     error = log_ratio(packed, x, log_f)
-    return packed, np.sqrt(np.cov(error, aweights=np.exp(log_f) * width))
+    if np.exp(packed.reshape(3, -1)[2].min()) < 0.1 / np.sqrt(1 + nu):
+        return packed, np.inf  # a spike that fits one node, and spoils the gap to the next
+    # The row also serves the shapes up to half a step away.
+    served = [tilt * x + log_f + np.log(width) for tilt in nu * (step(nu) ** HALVES - 1)]
+    return packed, max(np.sqrt(np.cov(error, aweights=special.softmax(w))) for w in served)
 
 
 def row(nu):
     for size in SIZES:
-        packed, error_sd = fit(nu, first_guess(nu, size))
+        fits = [fit(nu, first_guess(nu, size, reach)) for reach in (2.8, 3.2, 3.8)]
+        packed, error_sd = min(fits, key=lambda result: result[1])
         if error_sd <= TOLERANCE:
             break
     x, _, log_f = nodes(nu)

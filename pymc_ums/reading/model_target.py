@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,6 @@ from pymc_ums.core.forms import Form
 from pymc_ums.core.kalman import FIRST_SD, PHI, SIGMA, START, PathLaw
 from pymc_ums.core.simd import Array
 from pymc_ums.core.target import Conditional, Index, Term
-from pymc_ums.distributions.inputs import store_masked_as_nan
 from pymc_ums.distributions.validation import check_fits, check_positive, naming, refuse
 from pymc_ums.families import Law
 from pymc_ums.reading.graphs import as_float
@@ -39,9 +39,6 @@ class ModelTarget:
         model = structure.model
         self._initial_point = make_initial_point_fn(model=model, return_transformed=True)
         values = [model.rvs_to_values[rv] for rv in model.observed_RVs]
-        for rv in structure.children:
-            if rv in model.observed_RVs:
-                store_masked_as_nan(model.rvs_to_values[rv])
         self._data = shared_data([*model.basic_RVs, *model.potentials, *values])
         self.graphs: ValueGraphs
         self.reload()
@@ -118,12 +115,15 @@ class ModelTarget:
 
     def guesses(self, values: Array) -> list[Array]:
         """See `Target.guesses`."""
-        guesses = []
+        guesses, terms = [], iter(self.evaluate(values).terms)
         with np.errstate(all="ignore"):
             for observed, law in zip(self.graphs.observed, self.laws(values), strict=True):
-                guesses += [np.broadcast_to(law.guess(), law.y.shape).ravel()] * len(
-                    observed.pieces
-                )
+                guess = np.broadcast_to(law.guess(), law.y.shape).ravel()
+                for term in islice(terms, len(observed.pieces)):
+                    # A count of 0 at an exposure of 0 is best explained by its offset alone.
+                    both = np.stack(np.broadcast_arrays(guess, term.offset))
+                    at_guess, at_offset = term.log_density(both)
+                    guesses.append(np.where(at_offset > at_guess, both[1], guess))
         return guesses
 
     def _fits(self, shapes: dict[str, tuple[int, ...]]) -> bool:

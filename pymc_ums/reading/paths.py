@@ -44,24 +44,24 @@ def read_path(rv: Variable) -> PathGraph:
             raise _unsupported(rv, f"it is an AR({op.ar_order})")
         rho, sigma, first = parameters[:3]
         phi, drift = rho[..., -1], rho[..., 0] if op.constant_term else 0.0
-        first_mean, first_sd = _normal(rv, first, "init_dist", one_step=True)
+        first_mean, first_sd = _normal(rv, first, "init_dist", time_axis=-1)
     else:
         phi = 1.0
-        first_mean, first_sd = _normal(rv, parameters[0], "init_dist", one_step=True)
-        drift, sigma = _normal(rv, parameters[1], "innovation_dist", one_step=False)
+        first_mean, first_sd = _normal(rv, parameters[0], "init_dist", time_axis=0)
+        drift, sigma = _normal(rv, parameters[1], "innovation_dist", time_axis=0)
     valid = (sigma > 0) & (first_sd > 0) & (first_sd < np.inf)
     first_sd = pt.where(valid, as_float(first_sd), np.nan)
     return PathGraph(*map(as_float, (phi, sigma, drift, first_mean, first_sd, level)), restart)
 
 
-def _normal(path: Variable, rv: Variable, role: str, one_step: bool) -> list[Variable]:
+def _normal(path: Variable, rv: Variable, role: str, time_axis: int) -> list[Variable]:
     """The mean and sd of a normal law along the time axis, without that axis."""
     if rv.owner is None or type(rv.owner.op) is not NormalRV:
         raise _unsupported(path, f"its {role} is not a pm.Normal.dist")
     parameters = [pt.atleast_1d(x) for x in rv.owner.op.dist_params(rv.owner)]
-    if not (one_step or all(x.type.broadcastable[-1] for x in parameters)):
+    if role != "init_dist" and not all(x.type.broadcastable[time_axis] for x in parameters):
         raise _unsupported(path, f"its {role} varies over time")
-    return [x[..., 0] for x in parameters]
+    return [x[0] if time_axis == 0 else x[..., 0] for x in parameters]
 
 
 def _unsupported(rv: Variable, reason: str) -> UnsupportedModelError:

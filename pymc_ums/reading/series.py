@@ -42,6 +42,8 @@ class RowTracker:
             return op.new_order.index(axis)
         if isinstance(op, Alloc):
             return axis + x.ndim - inputs[0].ndim
-        if isinstance(op, Subtensor) and axis == 0 and op.idx_list[:1] in ((), (slice(None),)):
-            return axis
+        if isinstance(op, Subtensor):
+            before, own = op.idx_list[:axis], op.idx_list[axis : axis + 1]
+            dropped = sum(not isinstance(entry, slice) for entry in before)
+            return axis - dropped if own in ((), (slice(None),)) else MIXED
         return axis if isinstance(op, SpecifyShape | ViewOp | CheckAndRaise) else MIXED

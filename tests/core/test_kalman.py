@@ -1,0 +1,98 @@
+"""The filter and smoother against dense algebra."""
+
+import numpy as np
+import pytest
+from scipy import linalg, stats
+
+from pymc_ums.core import kalman
+
+
+class Dense:
+    """A random batch of paths with restarts, drifts, a moving level and some empty sites."""
+
+    def __init__(self, rows, n, seed=0, sharpness=1.0):
+        rng = np.random.default_rng(seed)
+        size = rows * n
+        self.rows = rows
+        self.coefficients = rng.uniform(
+            [-1, 0.1, -1, -1, 0.5], [1.05, 2, 1, 1, 3], (rows, 5)
+        ).T.copy()
+        self.level = rng.normal(size=size)
+        self.marks = ((rng.random(size) < 0.1) | (np.arange(size) % n == 0)).astype(np.uint8)
+        self.precision = sharpness * rng.exponential(size=size) * (rng.random(size) < 0.8)
+        self.linear = rng.normal(size=size)
+        phi, sigma, drift, first_mean, first_sd = np.repeat(self.coefficients, n, axis=1)
+        lag = np.eye(size) - np.diag(np.where(self.marks, 0, phi)[1:], -1)
+        root = lag / np.where(self.marks, first_sd, sigma)[:, None]
+        self.prior_precision = root.T @ root
+        self.prior_mean = self.level + linalg.solve(lag, np.where(self.marks, first_mean, drift))
+        self.covariance = linalg.inv(self.prior_precision + np.diag(self.precision))
+        self.mean = self.covariance @ (self.prior_precision @ self.prior_mean + self.linear)
+
+    def filter(self, marks=None, h=None):
+        marks, h = self.marks if marks is None else marks, self.mean if h is None else h
+        law = self.coefficients, self.level
+        return kalman.forward_filter(*law, marks, self.precision, self.linear, h)
+
+    def law_of_draws(self, factor):
+        def draw(u):
+            return kalman.backward_sample(factor, self.level, u, self.rows)
+
+        mean = draw(np.zeros(self.mean.size))
+        root = np.column_stack([draw(u) - mean for u in np.eye(mean.size)])
+        return mean, root @ root.T
+
+
+@pytest.fixture(params=[(1, 1, 1), (1, 2, 1), (3, 1, 1), (3, 20, 1), (1, 150, 1e6)], ids=str)
+def dense(request):
+    rows, n, sharpness = request.param  # the last case overflows an unscaled determinant
+    return Dense(rows, n, sharpness=sharpness)
+
+
+def test_draws_have_the_posterior_law(dense):
+    mean, covariance = dense.law_of_draws(dense.filter()[0])
+    np.testing.assert_allclose(mean, dense.mean, atol=1e-9)
+    np.testing.assert_allclose(covariance, dense.covariance, atol=1e-9)
+
+
+def test_smoother(dense):
+    mean, variance = kalman.smooth(dense.filter()[0], dense.level, dense.rows)
+    np.testing.assert_allclose(mean, dense.mean, atol=1e-9)
+    np.testing.assert_allclose(variance, np.diag(dense.covariance), rtol=1e-8)
+
+
+def test_determinant(dense):
+    expected = -np.linalg.slogdet(dense.covariance)[1] - np.linalg.slogdet(dense.prior_precision)[1]
+    assert dense.filter()[1].sum() == pytest.approx(expected, abs=1e-8)
+
+
+def test_whiten_undoes_sampling(dense):
+    u, factor = np.random.default_rng(1).normal(size=dense.mean.size), dense.filter()[0]
+    h = kalman.backward_sample(factor, dense.level, u, dense.rows)
+    np.testing.assert_allclose(kalman.whiten(factor, dense.level, h), u, atol=1e-9)
+
+
+def test_prior_and_marginal(dense):
+    h = dense.mean
+    prior = stats.multivariate_normal(dense.prior_mean, linalg.inv(dense.prior_precision)).logpdf(h)
+    law = kalman.PathLaw(dense.coefficients, dense.level)
+    assert kalman.log_prior(law, dense.marks, h).sum() == pytest.approx(prior, abs=1e-7)
+
+    peak = -0.5 * np.linalg.slogdet(2 * np.pi * dense.covariance)[1]
+    expected = prior + dense.linear @ h - 0.5 * dense.precision @ h**2 - peak
+    coefficients = np.stack([dense.coefficients * 0.9] * 10 + [dense.coefficients], axis=-1)
+    level = np.column_stack([dense.level + 1] * 10 + [dense.level])
+    lanes = kalman.log_marginals(coefficients, level, dense.marks, dense.precision, dense.linear)
+    assert lanes[-1] == pytest.approx(expected, abs=1e-5)
+
+
+def test_knots_condition_the_path():
+    dense, rng = Dense(3, 20), np.random.default_rng(2)
+    h, knots = rng.normal(size=60), (rng.random(60) < 0.2) | np.isin(np.arange(60), [0, 19, 20, 59])
+    marks = (dense.marks | knots * kalman.KNOT).astype(np.uint8)
+    mean, covariance = dense.law_of_draws(dense.filter(marks, h)[0])
+    gain = dense.covariance[:, knots] @ linalg.inv(dense.covariance[np.ix_(knots, knots)])
+    np.testing.assert_allclose(mean, dense.mean + gain @ (h - dense.mean)[knots], atol=1e-9)
+    np.testing.assert_allclose(
+        covariance, dense.covariance - gain @ dense.covariance[knots], atol=1e-9
+    )

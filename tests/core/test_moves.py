@@ -1,0 +1,207 @@
+"""Each move alone leaves the posterior invariant, and the tests notice when it does not."""
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from pymc_ums.core import joint_moves, kalman, mixtures, paper, path_moves, proposals, sites
+from pymc_ums.core.proposals import Components, Funnel, Proposal
+from pymc_ums.core.sites import Approximator, Centre, State
+from tests import checks
+from tests.core.toy import Toy
+
+N = 4
+
+
+def ranges(low, high):
+    return [(-1.0, 1.0), (-0.5, 0.9), (0.5, 1.5), (low, high)]
+
+
+SHAPES = {"usual": (0.7, 3.0), "tiny": (0.05, 0.2), "beyond the paper": (7.0, 9.0)}
+DATA = {
+    "usual": ("usual", [0.3, 2.5, 0.8, 0.05]),
+    "tiny shape": ("tiny", [1e-9, 2.0, 1e-3, 6.0]),
+    "large shape": ("beyond the paper", [0.3, 2.5, 0.8, 0.05]),
+    "a huge gap and 1e-30": ("tiny", [0.5, 1e4, 1.0, 1e-30]),
+}
+
+
+def approximator(target, refined=False):
+    """Centres that are off, so that the correction has work to do."""
+    mean = np.clip(np.log(target.y.ravel()), -1, 6) + 0.3
+    typical = np.zeros(4 * target.rows) if refined else None
+    return Approximator(target, [Centre(mean, np.full(mean.size, 0.6))], typical)
+
+
+def block(target):
+    """A proposal with every feature in use, and not the posterior's shape."""
+    mixture = Components(
+        np.array([0.3, 0.7]),
+        np.array([[1.0, 0, 1, 0], [-0.5, 0.3, -0.5, 0]]),
+        np.array([2 * np.eye(4) + 0.5] * 2),
+    )
+    slopes = np.zeros((4, 4))
+    slopes[0, 1:3] = 0.3, -0.2
+    long_tailed, rows = np.array([False, True, True, False]), target.rows
+    proposal = Proposal.of([mixture], long_tailed, [Funnel(np.full(4, 0.2), slopes)])
+    proposal = Proposal(*(x if i == 1 else np.repeat(x, rows, 0) for i, x in enumerate(proposal)))
+    index, none = np.arange(4 * rows).reshape(rows, 4), np.empty(0, np.intp)
+    return joint_moves.Block(
+        index, proposal, none, np.empty((rows, 4, 0)), none, np.empty((0, 4)), np.ones(rows)
+    )
+
+
+def joint(walk, carried=False):
+    def prepare(target):
+        blocks = [block(target)]
+        if carried:  # (mu, phi) lead, and (sigma, shape) follow them
+            pair = Proposal.of(
+                [Components(np.ones(1), np.zeros((1, 2)), 3 * np.eye(2)[None])], np.zeros(2, bool)
+            )
+            lead, rest, slopes = np.arange(2), np.arange(2, 4), np.array([[0.4, -0.3], [0.2, 0.5]])
+            base = blocks[0]._replace(proposal=pair)
+            blocks = [
+                base._replace(index=lead[None], followers=rest, carry=slopes),
+                base._replace(index=rest[None], anchors=lead, regression=slopes[None]),
+            ]
+        moves = joint_moves.shared_moves if target.rows == 1 else joint_moves.series_moves
+
+        def move(rng, state):
+            u = state.frame.innovations(state.h)
+            for each in blocks:
+                state, _ = moves(rng, state, u, each, [walk] * 2)
+            return state
+
+        return move
+
+    return prepare
+
+
+def blocks_of(length, table):
+    def prepare(target):
+        cost = np.full(target.marks.size, 1 / length)
+        return lambda rng, state: path_moves.block_move(rng, state, cost, 1.0, table)[0]
+
+    return prepare
+
+
+def paper_sweep(target):
+    origin = paper.Gaussian(np.zeros(3), np.eye(3))
+
+    def move(rng, state):
+        return paper.joint_move(rng, paper.shape_move(rng, state, 3), np.arange(3), origin)[0]
+
+    return move
+
+
+PATH_MOVES = {
+    "mixture": blocks_of(1000, mixtures.REFITTED),
+    "mixture with knots": blocks_of(3, mixtures.REFITTED),
+    "published mixture": blocks_of(1000, mixtures.PUBLISHED),
+    "Gaussian with knots": blocks_of(3.5, None),
+    "single site": lambda target: path_moves.single_site_move,
+}
+JOINT_MOVES = {"independent": joint(False), "walk": joint(True)}
+SINGLE_MOVES = JOINT_MOVES | {"carried": joint(False, carried=True), "paper": paper_sweep}
+
+
+def geweke(prepare, shape, rows, replicates, repeats, refined=False):
+    """Draw (parameters, path, data) from the model and move: the joint law must stay as it is."""
+    rng, box = np.random.default_rng(0), ranges(*SHAPES[shape])
+    results, moved, move = [], [], None
+    for _ in range(replicates):
+        values = special.logit(rng.random(4 * rows))
+        theta = Toy(np.ones((rows, N)), box).constrain(values)
+        h, zeta = checks.draw_path(rng, *theta.T[:3], N), theta[:, 3:]
+        target = Toy(np.exp(h) * rng.gamma(zeta, 1 / zeta, h.shape), box)
+        move = move or prepare(target)
+        state = State.at(approximator(target, refined).frame(values), h.ravel())
+        with np.errstate(all="ignore"):
+            for _ in range(repeats):
+                state = move(rng, state)
+        theta, new_h = target.constrain(state.frame.values), state.h.reshape(rows, N)
+        uniforms = stats.gamma.cdf(target.y * theta[:, 3:] / np.exp(new_h), theta[:, 3:])
+        results.append(checks.pivots(theta, box, new_h, uniforms))
+        moved.append(np.mean(new_h != h))
+    assert np.mean(moved) > 0.25
+    results = np.concatenate(results)
+    return np.max(np.abs(results.mean(axis=0)) / stats.sem(results))
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("name", PATH_MOVES | JOINT_MOVES)
+def test_geweke_in_a_batch(name, shape):
+    assert geweke((PATH_MOVES | JOINT_MOVES)[name], shape, 2000, 10, 6) < checks.Z_LIMIT
+
+
+def test_geweke_with_refined_centres():
+    assert geweke(joint(False), "usual", 2000, 10, 4, refined=True) < checks.Z_LIMIT
+
+
+@pytest.mark.parametrize("name", SINGLE_MOVES)
+def test_geweke_in_one_series(name):
+    assert geweke(SINGLE_MOVES[name], "usual", 1, 2000, 2) < checks.Z_LIMIT
+
+
+def against_quadrature(prepare, data, free):
+    """Many copies of one series. Joint moves keep u, so single-site moves go between them."""
+    shape, y = DATA[data]
+    rng, box, rows = np.random.default_rng(1), ranges(*SHAPES[shape]), 2000
+    target = Toy(np.tile(y, (rows, 1)), box)
+    fixed = list(target.constrain(np.zeros(4))[0])
+    expected = checks.quadrature(target.log_likelihood, N, box if free else fixed, nodes=9)
+    walk = joint(walk=True)(target)
+    move, frame = prepare(target), approximator(target).frame(np.zeros(4 * rows))
+    state = State.at(frame, frame.path(np.zeros(rows * N)))
+    with np.errstate(all="ignore"):
+        for _ in range(150):  # to the posterior, from where a move that is wrong drifts off
+            state = path_moves.single_site_move(rng, walk(rng, state) if free else state)
+        for _ in range(250):
+            state = move(rng, state)
+            state = path_moves.single_site_move(rng, state) if free else state
+    theta = target.constrain(state.frame.values)[:, : 4 * free]
+    draws = checks.with_squares(np.column_stack([theta, state.h.reshape(rows, N)]))
+    return np.max(np.abs(draws.mean(axis=0) - expected) / stats.sem(draws))
+
+
+@pytest.mark.parametrize("data", DATA)
+@pytest.mark.parametrize("name", PATH_MOVES | JOINT_MOVES)
+def test_quadrature(name, data):
+    prepare = (PATH_MOVES | JOINT_MOVES)[name]
+    assert against_quadrature(prepare, data, free=name in JOINT_MOVES) < checks.Z_LIMIT
+
+
+def test_a_dropped_correction_is_noticed(monkeypatch):
+    monkeypatch.setattr(path_moves, "log_correction", lambda state, *rest: np.zeros(state.h.size))
+    assert geweke(PATH_MOVES["published mixture"], "tiny", 2000, 10, 6) > 2 * checks.Z_LIMIT
+    assert against_quadrature(PATH_MOVES["Gaussian with knots"], "usual", False) > checks.Z_LIMIT
+
+
+def test_a_dropped_indicator_ratio_is_noticed(monkeypatch):
+    monkeypatch.setattr(path_moves.Augmentation, "log_probability_ratio", lambda self, h: 0.0)
+    assert geweke(PATH_MOVES["mixture"], "usual", 2000, 10, 6) > 2 * checks.Z_LIMIT
+
+
+def test_a_dropped_determinant_is_noticed(monkeypatch):
+    right = sites.Frame.log_density
+    monkeypatch.setattr(
+        sites.Frame, "log_density", lambda self, *a: right(self, *a) + self.filtered[1] / 2
+    )
+    assert geweke(joint(False), "usual", 2000, 10, 6) > 2 * checks.Z_LIMIT
+    assert geweke(joint(False), "usual", 1, 2000, 2) > checks.Z_LIMIT
+
+
+def test_a_dropped_proposal_density_is_noticed(monkeypatch):
+    right = proposals.Proposal.independent
+    monkeypatch.setattr(Proposal, "independent", lambda *a: (right(*a)[0], np.zeros(len(a[2]))))
+    assert geweke(joint(False), "usual", 2000, 10, 6) > 2 * checks.Z_LIMIT
+
+
+def test_a_wrong_first_variance_in_single_site_moves_is_noticed(monkeypatch):
+    right = path_moves._accept_sites
+
+    def wrong(coefficients, *rest):
+        right(coefficients[[0, 1, 2, 3, kalman.SIGMA]], *rest)
+
+    monkeypatch.setattr(path_moves, "_accept_sites", wrong)
+    assert geweke(PATH_MOVES["single site"], "usual", 2000, 10, 6) > checks.Z_LIMIT

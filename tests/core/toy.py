@@ -1,0 +1,45 @@
+"""A `Target` written without PyMC: Gamma durations, each series with four uniform parameters."""
+
+import numpy as np
+from scipy import special, stats
+
+from pymc_ums.core.forms import LogGamma
+from pymc_ums.core.kalman import PathLaw
+from pymc_ums.core.target import Conditional, Layout, Term
+
+
+class Toy:
+    def __init__(self, y, ranges):
+        self.y, (self.rows, self.n) = y, y.shape
+        self.low, self.high = np.transpose(ranges)
+        self.marks = (np.arange(y.size) % self.n == 0).astype(np.uint8)
+        index, role = np.arange(4 * self.rows).reshape(-1, 4), np.arange(4 * self.rows) % 4
+        shared, series = (index[0], index[:, :0]) if self.rows == 1 else (index[0, :0], index)
+        self.layout = Layout(
+            shared, series, index[0, :0], role < 3, role % 3 > 0, role == 3, role == 3
+        )
+
+    def constrain(self, values):
+        return self.low + (self.high - self.low) * special.expit(values.reshape(-1, 4))
+
+    def law(self, values):
+        mu, phi, sigma, _ = self.constrain(values).T
+        prior = -(np.logaddexp(0, values) + np.logaddexp(0, -values)).reshape(-1, 4).sum(axis=1)
+        return prior, np.array([phi, sigma, 0 * mu, 0 * mu, sigma / np.sqrt(1 - phi**2)]), mu
+
+    def evaluate(self, values):
+        prior, coefficients, mu = self.law(values)
+        zeta, log_y = np.repeat(self.constrain(values)[:, 3], self.n), np.log(self.y.ravel())
+        constant = zeta * np.log(zeta) - special.gammaln(zeta) + (zeta - 1) * log_y
+        term = Term(LogGamma(constant, zeta, -1.0, np.log(zeta) + log_y), 0.0, 1.0)
+        return Conditional(prior.sum(), prior, PathLaw(coefficients, np.repeat(mu, self.n)), [term])
+
+    def evaluate_path_laws(self, values):
+        prior, coefficients, mu = self.law(values.ravel())
+        return prior, coefficients[:, None].copy(), mu[None].copy()
+
+    def guesses(self, values):
+        return [np.log(self.y.ravel())]
+
+    def log_likelihood(self, h, zeta):
+        return stats.gamma.logpdf(self.y[0], zeta, scale=np.exp(h) / zeta)

@@ -1,0 +1,40 @@
+"""Compare what the step read with the model's own logp, by other code than the step's check."""
+
+import numpy as np
+
+from pymc_ums.core import kalman
+
+UNCOMPILED = {"compile_kwargs": {"mode": "FAST_COMPILE"}}
+
+
+def step_density(step, point):
+    target = step._target
+    model, h = target.evaluate(target.pack(point)), point[step.vars[-1].name].ravel()
+    path = kalman.log_prior(model.law, target.marks, h).sum()
+    return model.log_prior + path + model.log_likelihood(h).sum()
+
+
+def assert_agrees(step, model, spread=1.0, count=4):
+    """Differences agree as the step's variables move, with the others at random values."""
+    rng, logp = np.random.default_rng(0), model.compile_logp(mode="FAST_COMPILE")
+    own = {x.name for x in step.vars}
+
+    def moved(point, names):
+        return {
+            name: np.asarray(x + spread * rng.standard_normal(x.shape))
+            if name in names and x.dtype.kind == "f"
+            else x
+            for name, x in point.items()
+        }
+
+    start = model.initial_point()
+    with np.errstate(all="ignore"):
+        for _ in range(count):
+            first = moved(start, set(start))
+            second = first | {k: x for k, x in moved(start, own).items() if k in own}
+            theirs = np.array([logp(first), logp(second)])
+            ours = np.array([step_density(step, first), step_density(step, second)])
+            assert np.array_equal(np.isfinite(ours), np.isfinite(theirs))
+            if np.isfinite(theirs).all():
+                size = 1e-9 * np.abs(theirs).max()
+                np.testing.assert_allclose(np.diff(ours), np.diff(theirs), atol=1e-6 + size)

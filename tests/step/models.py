@@ -1,0 +1,24 @@
+import numpy as np
+import pymc as pm
+
+import pymc_ums as ums
+from benchmarks.cases import simulate
+
+QUIET = {"progressbar": False, "compute_convergence_checks": False}
+
+
+def scd(y=None):
+    """The model of the README. Its length follows its data."""
+    with pm.Model() as model:
+        data = pm.Data("data", simulate("weibull", n=200) if y is None else y)
+        mu = pm.Normal("mu", 0, 5)
+        phi = pm.Uniform("phi", -1, 1)
+        sigma = pm.HalfNormal("sigma", 1)
+        gamma = pm.Uniform("gamma", 0, 10)
+        h = ums.LatentAR1("h", mu, phi, sigma, shape=data.shape[0])
+        ums.WeibullDuration("y", log_mean=h, gamma=gamma, observed=data)
+    return model
+
+
+def draws(idata, name):
+    return np.asarray(idata.posterior[name])

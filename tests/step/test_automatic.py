@@ -1,0 +1,81 @@
+"""Plain ``pm.sample()``."""
+
+import logging
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from pymc.sampling.mcmc import assign_step_methods
+
+import pymc_ums as ums
+from tests.step.models import QUIET, scd
+
+SHORT = {"tune": 10, "draws": 10, "chains": 1, **QUIET}
+
+
+def assignment(model, step=None):
+    selected = assign_step_methods(model, step)[1]
+    return {
+        kind.__name__: sorted(model.values_to_rvs[x].name for x in xs)
+        for kind, xs in selected.items()
+    }
+
+
+def test_the_step_is_picked_with_or_without_a_context():
+    assert "path_acceptance" in pm.sample(model=scd(), **SHORT).sample_stats
+    with scd():
+        assert (
+            "path_acceptance"
+            in pm.sample(unified_mixture={"method": "paper"}, **SHORT).sample_stats
+        )
+
+
+def test_it_takes_only_what_moves_with_the_path():
+    with pm.Model() as model:
+        pm.Normal("unrelated")
+        mu = pm.Normal("mu", pm.Normal("hyper")) + pm.Poisson("jumps", 1)
+        h = ums.LatentAR1("h", mu, 0.5, 1, shape=300)
+        pm.Poisson("y", pt.exp(h + pm.Normal("effects", shape=300)), observed=np.ones(300))
+    assert assignment(model) == {
+        "UnifiedMixtureStep": ["h", "hyper", "mu"],
+        "NUTS": ["effects", "unrelated"],
+        "Metropolis": ["jumps"],
+    }
+
+
+def test_it_fills_in_around_the_users_steps():
+    with scd() as model:
+        rest = assignment(model, pm.Metropolis([model["gamma"]]))
+        assert rest == {"UnifiedMixtureStep": ["h", "mu", "phi", "sigma"]}
+        assert list(assignment(model, pm.Metropolis([model["h"]]))) == ["NUTS"]
+
+
+def test_an_unsupported_model_falls_back_with_one_log_line(caplog):
+    with pm.Model() as model:
+        h = ums.LatentAR1("h", pm.Normal("mu"), 0.5, 1, shape=3)
+        pm.Laplace("y", h, 1, observed=np.ones(3))
+    with caplog.at_level(logging.INFO, "pymc"):
+        assert assignment(model) == {"NUTS": ["h", "mu"]}
+    (line,) = [record.message for record in caplog.records if record.name == "pymc.ums"]
+    assert "'y'" in line
+
+
+def test_other_models_are_left_alone(caplog):
+    with pm.Model() as model:
+        h = pm.GaussianRandomWalk("h", init_dist=pm.Normal.dist(), shape=3)
+        pm.Poisson("y", pt.exp(h), observed=[1, 2, 3])
+    with caplog.at_level(logging.INFO, "pymc"):
+        assert assignment(model) == {"NUTS": ["h"]}
+    assert not caplog.records
+
+
+@pytest.mark.parametrize("request_", ["step", "target_accept", "nutpie"])
+def test_nuts_can_be_asked_for(request_):
+    if request_ == "nutpie":
+        pytest.importorskip("nutpie")
+    with scd(np.array([1.0, 2, 0.5])):
+        options = {"target_accept": {"target_accept": 0.9}, "nutpie": {"nuts_sampler": "nutpie"}}
+        idata = pm.sample(**options.get(request_) or {"step": pm.NUTS()}, **SHORT)
+    assert "diverging" in idata.sample_stats
+    assert "path_acceptance" not in idata.sample_stats

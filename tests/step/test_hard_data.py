@@ -1,0 +1,140 @@
+"""Convergence from hostile starts, data that stall the published method, and real data."""
+
+import logging
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+
+import pymc_ums as ums
+from benchmarks import cases
+from tests import checks
+from tests.step.models import QUIET, draws, scd
+
+ONE_CHAIN = {"chains": 1, "random_seed": 0, **QUIET}
+
+
+@pytest.mark.parametrize("method", ["adaptive", "paper"])
+@pytest.mark.parametrize(("law", "shape"), [("weibull", 0.5), ("gamma", 2.0)])
+def test_convergence_from_the_default_start_under_the_papers_priors(law, shape, method):
+    with pm.Model():
+        mu, unit, variance = (
+            pm.Normal("mu", 0, 5),
+            pm.Beta("unit", 1, 1),
+            pm.InverseGamma("v", 5e-4, 5e-4),
+        )
+        free = pm.Uniform("shape", 0, 10)
+        h = ums.LatentAR1("h", mu, 2 * unit - 1, pt.sqrt(variance), shape=1000)
+        errors = ums.WeibullDuration if law == "weibull" else ums.GammaDuration
+        errors("y", h, free, observed=cases.simulate(law, shape))
+        steps = [
+            ums.UnifiedMixtureStep([mu, unit, variance, h], method=method),
+            pm.Metropolis([free]),
+        ]
+        idata = pm.sample(400, tune=300, step=steps, **ONE_CHAIN)
+    for name, truth, widest in (
+        ("shape", shape, 0.1 * shape),
+        ("unit", 0.985, 0.01),
+        ("v", 0.09, 0.04),
+    ):
+        x = draws(idata, name)
+        assert abs(x.mean() - truth) < 3.5 * x.std() < 3.5 * widest, name
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "Gamma 8",
+        "Gamma 0.3",
+        "one duration x 1e6",
+        "five durations of 1e-30",
+        "50 zero returns",
+        "Weibull 0.05",
+    ],
+)
+def test_no_state_sticks(name):
+    model = cases.HARD[name]()
+    points = checks.run(
+        ums.UnifiedMixtureStep(model=model, rng=0), model.initial_point(), 1000, tune=500
+    )
+    h = np.array([point["h"] for point in points])
+    others = [[point[key] for point in points] for key in points[0] if key != "h"]
+    for x in [*others, *h.T[[0, 99, 100, 101, 499, 500, 501, 999]]]:
+        assert az.ess(np.array(x)[None]) > 100
+
+
+@pytest.mark.parametrize(("method", "warned"), [("paper", True), ("adaptive", False)])
+def test_a_stall_is_reported_with_its_observation(caplog, method, warned):
+    y = cases.simulate("weibull", n=200)
+    y[123] *= 1e8
+    with pm.Model(), caplog.at_level(logging.WARNING, "pymc"):
+        ums.ExponentialDuration("y", ums.LatentAR1("h", 0, 0.97, 0.2, shape=200), observed=y)
+        pm.sample(120, tune=50, step=ums.UnifiedMixtureStep(method=method), **ONE_CHAIN)
+    messages = [record.message for record in caplog.records if "stalled" in record.message]
+    assert len(messages) == warned
+    assert all("worst: y[123] = " in message for message in messages)
+
+
+def test_units_do_not_matter():
+    y, means = cases.simulate("weibull", n=500), []
+    for scale in (1.0, 1e9, 1e-5):
+        with scd(scale * y):
+            idata = pm.sample(600, tune=300, **ONE_CHAIN)
+        assert az.ess(draws(idata, "sigma")) > 150
+        means.append(draws(idata, "h").mean() - np.log(scale))
+    np.testing.assert_allclose(means, means[0], atol=0.02)
+
+
+def test_the_stochastic_volatility_case_study():
+    """A random walk with Student-t returns, declared as in PyMC's gallery."""
+    rng = np.random.default_rng(0)
+    truth = -4.5 + np.cumsum(0.08 * rng.standard_normal(1000))
+    with pm.Model(coords={"time": np.arange(1000)}):
+        step_size = pm.Exponential("step_size", 10)
+        volatility = pm.GaussianRandomWalk(
+            "volatility", sigma=step_size, dims="time", init_dist=pm.Normal.dist(0, 100)
+        )
+        nu = pm.Exponential("nu", 0.1)
+        changes = np.exp(truth) * rng.standard_t(8, 1000)
+        pm.StudentT("returns", nu=nu, lam=np.exp(-2 * volatility), observed=changes, dims="time")
+        idata = pm.sample(600, tune=400, step=ums.UnifiedMixtureStep(), **ONE_CHAIN)
+    low, high = np.quantile(draws(idata, "volatility")[0], [0.025, 0.975], axis=0)
+    assert np.mean((low < truth) & (truth < high)) > 0.85
+    assert np.mean(high - low) < 1
+    assert az.ess(draws(idata, "step_size")) > 100
+
+
+# Mean and sd of mu, phi, sigma and the shape, each rounded in its last digit, by quadrature
+# and importance sampling. The error of a mean is about 2% of its sd.
+EXACT = {
+    "IBM Weibull": ("weibull", "1.109 0.043 0.922 0.025 0.166 0.033 0.936 0.015"),
+    "IBM Gamma": ("gamma", "1.087 0.041 0.872 0.052 0.234 0.058 0.959 0.030"),
+    "USD": ("normal", "-0.925 0.258 0.9937 0.0029 0.065 0.010"),
+    "CHF": ("normal", "-2.815 0.292 0.9859 0.0043 0.208 0.020"),
+    "DKK": ("normal", "-8.876 0.086 0.900 0.018 0.432 0.043"),
+}
+
+
+@pytest.mark.skipif(not cases.DATA.exists(), reason="the real data sets are absent")
+@pytest.mark.parametrize(
+    ("name", "method", "count"),
+    [(name, "adaptive", 3000) for name in EXACT]
+    + [pytest.param(name, "paper", 40_000, marks=pytest.mark.slow) for name in list(EXACT)[:2]],
+)
+def test_exact_posteriors_of_real_data(name, method, count):
+    law, figures = EXACT[name]
+    with cases.standard_model(
+        law, cases.returns(name) if law == "normal" else cases.ibm()
+    ) as model:
+        names = [rv.name for rv in model.free_RVs if rv.name != "h"]
+        idata = pm.sample(
+            count, step=ums.UnifiedMixtureStep(method=method), var_names=names, **ONE_CHAIN
+        )
+    for variable, (mean, sd) in zip(names, np.reshape(figures.split(), (-1, 2)), strict=True):
+        x, rounding = draws(idata, variable), 0.5 * 10.0 ** -len(mean.split(".")[1])
+        error = np.hypot(float(az.mcse(x)), 0.02 * float(sd))
+        assert abs(x.mean() - float(mean)) < checks.Z_LIMIT * error + rounding, variable
+        # mu's tails are so heavy, where phi nears 1, that neither side knows its sd well.
+        assert variable == "mu" or x.std() == pytest.approx(float(sd), rel=0.15), variable
