@@ -1,8 +1,20 @@
 """An exact, fast PyMC step method for models with a latent AR(1) path."""
 
+from pymc_ums.analysis import (
+    forecast,
+    log_marginal_likelihood,
+    loo_log_likelihood,
+    path_summary,
+    pit_residuals,
+    plot_forecast,
+    plot_path,
+    plot_residuals,
+    predictive_log_likelihood,
+)
 from pymc_ums.core.mixtures import unified_mixture
 from pymc_ums.distributions import ExponentialDuration, GammaDuration, LatentAR1, WeibullDuration
 from pymc_ums.errors import UnsupportedModelError
+from pymc_ums.many import fit_many, rolling_forecast
 from pymc_ums.step import UnifiedMixtureStep
 from pymc_ums.ticks import diurnal_basis, trade_durations
 
@@ -14,6 +26,17 @@ __all__ = [
     "UnsupportedModelError",
     "WeibullDuration",
     "diurnal_basis",
+    "fit_many",
+    "forecast",
+    "log_marginal_likelihood",
+    "loo_log_likelihood",
+    "path_summary",
+    "pit_residuals",
+    "plot_forecast",
+    "plot_path",
+    "plot_residuals",
+    "predictive_log_likelihood",
+    "rolling_forecast",
     "trade_durations",
     "unified_mixture",
 ]

@@ -1,0 +1,106 @@
+"""The posterior draws of a trace, from either ArviZ, and progress through them."""
+
+import sys
+import time
+from collections.abc import Iterator, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+import xarray as xr
+from rich.console import Console
+from rich.progress import Progress
+
+Trace = Any
+"""An ``arviz.InferenceData`` or ``xarray.DataTree``, or its posterior as a Dataset."""
+Seed = int | np.random.Generator | None
+Draw = dict[str, np.ndarray]
+Item = TypeVar("Item")
+
+PATIENCE = 2.0  # seconds of work before a progress bar appears
+
+
+def group(idata: Trace, name: str) -> xr.Dataset | None:
+    """One group of a trace, if it has it."""
+    if isinstance(idata, xr.Dataset):
+        return idata if name == "posterior" else None
+    found = getattr(idata, name, None)
+    return found.to_dataset() if isinstance(found, xr.DataTree) else found
+
+
+def check_count(name: str, value: Any) -> None:
+    """Refuse anything but a positive integer."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
+        raise ValueError(f"{name} is {value!r}. Give a whole number from 1 up.")
+
+
+def check_quantiles(quantiles: Sequence[float]) -> np.ndarray:
+    """The probabilities as an array."""
+    levels = np.atleast_1d(np.asarray(quantiles, float))
+    if levels.ndim != 1 or not np.all((levels > 0) & (levels < 1)):
+        raise ValueError(f"quantiles is {quantiles!r}. Give probabilities between 0 and 1.")
+    return levels
+
+
+def track(items: Sequence[Item], description: str, progressbar: bool) -> Iterator[Item]:
+    """Iterate, with a progress bar once the work has proved long."""
+    start, done = time.monotonic(), 0
+    while done < len(items) and not (progressbar and time.monotonic() - start > PATIENCE):
+        yield items[done]
+        done += 1
+    if done < len(items):
+        with Progress(console=Console(file=sys.stderr)) as bar:
+            task = bar.add_task(description, total=len(items), completed=done)
+            for item in items[done:]:
+                yield item
+                bar.advance(task)
+
+
+class Draws:
+    """About ``count`` draws, evenly spaced in each chain; by default all."""
+
+    def __init__(self, idata: Trace, count: int | None, progressbar: bool) -> None:
+        posterior = group(idata, "posterior")
+        if posterior is None or not {"chain", "draw"} <= set(posterior.dims):
+            raise ValueError(
+                "idata has no posterior with the dimensions chain and draw. Give the result of "
+                "pm.sample. To pick one chain or draw, select with a list: sel(chain=[0])."
+            )
+        chains, length = posterior.sizes["chain"], posterior.sizes["draw"]
+        if not chains * length:
+            raise ValueError("The posterior in idata has no draws.")
+        if count is not None:
+            check_count("draws", count)
+            kept = min(-(-count // chains), length)
+            posterior = posterior.isel(draw=(2 * np.arange(kept) + 1) * length // (2 * kept))
+        self.posterior = posterior.transpose("chain", "draw", ...)
+        self.shape = (chains, posterior.sizes["draw"])
+        self.size = chains * posterior.sizes["draw"]
+        self.progressbar = progressbar
+
+    def values(self, name: str, shape: tuple[int, ...]) -> np.ndarray:
+        """The draws of a variable that has ``shape`` in the model, with the chains end to end."""
+        if name not in self.posterior:
+            raise ValueError(
+                f"The posterior has no draws of '{name}'. Give the model that was fitted, and "
+                "keep all its parameters in `var_names` when you sample."
+            )
+        values = self.posterior[name].to_numpy()
+        if values.shape[2:] != shape:
+            raise ValueError(
+                f"'{name}' has shape {values.shape[2:]} in the posterior and {shape} in the "
+                "model. Give the model that was fitted."
+            )
+        return values.reshape(self.size, *shape)
+
+    def each(self, shapes: dict[str, tuple[int, ...]], description: str) -> Iterator[Draw]:
+        """The named variables at one draw after another."""
+        values = {name: self.values(name, shape) for name, shape in shapes.items()}
+        for i in track(range(self.size), description, self.progressbar):
+            yield {name: np.asarray(x[i]) for name, x in values.items()}
+
+    def label(self, values: Any, dims: Sequence[str], coords: dict[str, Any]) -> xr.DataArray:
+        """Give results that lie end to end the dimensions chain and draw."""
+        values = np.asarray(values)
+        own = {name: self.posterior[name].to_numpy() for name in ("chain", "draw")}
+        shaped = values.reshape(*self.shape, *values.shape[1:])
+        return xr.DataArray(shaped, own | coords, ("chain", "draw", *dims))

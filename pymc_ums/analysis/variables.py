@@ -1,0 +1,122 @@
+"""A model's paths, parameters and observed variables, under the names that its user gave."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from pymc import Model, modelcontext
+from pymc.pytensorf import compile as compile_graph
+from pytensor.compile.mode import Mode
+from pytensor.graph.basic import Variable
+from pytensor.graph.replace import graph_replace
+
+from pymc_ums.analysis.draws import Trace, group
+from pymc_ums.errors import UnsupportedModelError
+from pymc_ums.reading import selection
+from pymc_ums.reading.staging import DataFunction
+from pymc_ums.reading.structure import Structure
+
+ON_NUMPY = Mode(linker="py", optimizer="None")
+"""Nothing to compile. FAST_COMPILE would merge products into one that NumPy has no loop for."""
+
+
+def on_numpy(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Any:
+    """A function of ``inputs``, which may be random variables."""
+    stand_ins = [x.type() for x in inputs]
+    outputs = graph_replace(list(outputs), dict(zip(inputs, stand_ins, strict=True)), strict=False)
+    return compile_graph(stand_ins, outputs, mode=ON_NUMPY, on_unused_input="ignore")
+
+
+class Series(NamedTuple):
+    """An observed variable as its user declared it, before PyMC split off the missing values."""
+
+    name: str
+    data: np.ndarray  # with NaN where missing
+    places: np.ndarray  # in the flat data, of each element of the model's observed variable
+
+
+class Variables:
+    """The roles of a model's variables."""
+
+    def __init__(self, model: Model | None) -> None:
+        if model is None and Model.get_context(error_if_none=False) is None:
+            raise TypeError("No model given. Pass `model=`, or call this inside `with model:`.")
+        self.model = model = modelcontext(model)
+        self.structures = [x for x, _ in selection.assign(model, model.free_RVs, explicit=False)]
+        self.paths = [structure.path for structure in self.structures]
+        missing = {rv for structure in self.structures for rv in structure.leaves}
+        self.parameters = [rv for rv in model.free_RVs if rv not in {*self.paths, *missing}]
+        drawn = [*self.paths, *self.parameters]
+        values = [model.rvs_to_values[rv] for rv in model.free_RVs]
+        point = model.initial_point(random_seed=0)
+        shapes = on_numpy(values, [x.shape for x in model.replace_rvs_by_values(drawn)])(
+            *(point[x.name] for x in values)
+        )
+        self.shapes = {rv.name: tuple(map(int, x)) for rv, x in zip(drawn, shapes, strict=True)}
+        self.parameter_shapes = {rv.name: self.shapes[rv.name] for rv in self.parameters}
+
+    def structure(self, path: str | None) -> Structure:
+        """That of the named path, or of the only one."""
+        names = [rv.name for rv in self.paths]
+        if path is None and len(names) == 1:
+            return self.structures[0]
+        if path not in names:
+            raise ValueError(f"path is {path!r}. Name one of the model's paths: {names}.")
+        return self.structures[names.index(path)]
+
+    def series(self, rv: Variable) -> Series:
+        """The data of an observed variable."""
+        model = self.model
+        data = np.asarray(DataFunction([], [model.rvs_to_values[rv]])()[0], float)
+        name = rv.name.removesuffix("_observed")
+        if name == rv.name or not {name, f"{name}_unobserved"} <= model.named_vars.keys():
+            return Series(rv.name, data, np.arange(data.size))
+        parts = [rv, model[f"{name}_unobserved"]]
+        blank = np.full(parts[1].shape.eval(mode="FAST_COMPILE"), -1, rv.dtype)
+        source = on_numpy(parts, [model[name]])(np.arange(data.size, dtype=rv.dtype), blank)[0]
+        places = np.flatnonzero(source >= 0)
+        whole = np.full(source.shape, np.nan)
+        whole.flat[places] = data
+        return Series(name, whole, places)
+
+    def check_fitted(self, idata: Trace) -> None:
+        """Refuse a trace whose record of the observations differs from the model's data."""
+        recorded = group(idata, "observed_data")
+        for rv in self.model.observed_RVs:
+            if recorded is not None and rv.name in recorded:
+                now = DataFunction([], [self.model.rvs_to_values[rv]])()[0]
+                if not np.array_equal(np.ravel(now), np.ravel(recorded[rv.name]), equal_nan=True):
+                    raise ValueError(
+                        f"The model's data for '{rv.name}' are not those in idata.observed_data. "
+                        "Give the model with the data that were fitted."
+                    )
+
+    def axes(
+        self, name: str, ndim: int, renamed: dict[int, str] | None = None
+    ) -> tuple[list[str], dict[str, Any]]:
+        """The dimensions of a variable as ArviZ names them, and their coordinates."""
+        given = self.model.named_vars_to_dims.get(name) or (None,) * ndim
+        dims, coords = [dim or f"{name}_dim_{i}" for i, dim in enumerate(given)], {}
+        for i, dim in enumerate(dims):
+            dims[i] = (renamed or {}).get(i, dim)
+            if (labels := self.model.coords.get(dim)) is not None:
+                coords[dims[i]] = storable(labels)
+        return dims, coords
+
+
+def storable(labels: Any) -> np.ndarray:
+    """Labels as an array that netCDF can hold. Times with a zone become UTC."""
+    index = pd.Index(list(labels), tupleize_cols=False)
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp()
+    if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
+        index = index.tz_convert(None)
+    values = index.to_numpy()
+    return np.array([str(x) for x in values]) if values.dtype == object else values
+
+
+def unsupported(task: str, variable: Variable | str, reason: str) -> UnsupportedModelError:
+    """The error for a variable that stands in the way."""
+    name = variable if isinstance(variable, str) else variable.name
+    return UnsupportedModelError(f"Cannot {task} because of '{name}': {reason}.")

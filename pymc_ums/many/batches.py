@@ -1,0 +1,121 @@
+"""Run a batch of jobs: their seeds, their files in a folder, and their failures."""
+
+import os
+import re
+import uuid
+import warnings
+from collections.abc import Callable, Hashable, Mapping
+from contextlib import closing
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import arviz as az
+import numpy as np
+import xarray as xr
+
+from pymc_ums.analysis.draws import Seed, check_count, track
+from pymc_ums.many import workers
+from pymc_ums.many.fingerprints import digest
+
+ENGINE = "h5netcdf"
+
+
+class Results(NamedTuple):
+    """What succeeded and what failed, each by its key and in the order given."""
+
+    results: dict[Hashable, Any]
+    errors: dict[Hashable, str]
+
+
+class Batch(NamedTuple):
+    """One task for many inputs."""
+
+    task: Callable[[Any, int], Any]  # of an input and a seed
+    identify: Callable[[Any], Any]  # all that the result depends on, beside its key and seed
+    load: Callable[[Path], Any]
+
+    def run(
+        self,
+        inputs: Mapping[Hashable, Any],
+        *,
+        client: Any,
+        cores: int | None,
+        folder: str | os.PathLike | None,
+        random_seed: Seed,
+        progressbar: bool,
+    ) -> Results:
+        """Do what the folder does not hold yet."""
+        if cores is not None:
+            check_count("cores", cores)
+        if client is not None and (cores is not None or not hasattr(client, "submit")):
+            raise TypeError("Give a dask.distributed.Client as `client`, or `cores`, but not both.")
+        root = int(np.random.default_rng(random_seed).integers(2**63))
+        results, errors, files, jobs = {}, {}, {}, {}
+        if folder is not None:
+            Path(folder).mkdir(parents=True, exist_ok=True)
+        for key, data in inputs.items():
+            label = repr(key.item() if isinstance(key, np.generic) else key)
+            if folder is not None:
+                try:
+                    mark = digest(label, self.identify(data), random_seed is None or root)
+                except Exception as error:
+                    errors[key] = workers.describe(error)
+                    continue
+                stem = re.sub(r"[^\w-]+", "_", str(key), flags=re.ASCII)[:60]
+                files[key] = Path(folder) / f"{stem}-{mark[:20]}.nc"
+                if (saved := self._saved(files[key])) is not None:
+                    results[key] = saved
+                    continue
+            # By key, so that a result does not depend on what else is in the batch.
+            jobs[key] = partial(self.task, data, int(digest(root, label)[:15], 16))
+
+        with closing(workers.run(jobs, client, cores)) as outcomes:
+            for _ in track(range(len(jobs)), "Fitting", progressbar):
+                key, outcome = next(outcomes)
+                if outcome.error is not None:
+                    errors[key] = outcome.error
+                    continue
+                results[key] = outcome.result
+                if folder is not None:
+                    _save(outcome.result, files[key])
+        if errors:
+            key = next(key for key in inputs if key in errors)
+            warnings.warn(
+                f"{len(errors)} of {len(inputs)} fits failed. The first, {key!r}, with "
+                f"{errors[key].splitlines()[0]}",
+                stacklevel=3,
+            )
+        return Results(*({k: part[k] for k in inputs if k in part} for part in (results, errors)))
+
+    def _saved(self, file: Path) -> Any:
+        if not file.exists():
+            return None
+        try:
+            return self.load(file)
+        except (OSError, ValueError, KeyError) as error:
+            warnings.warn(f"Cannot read {file}, so it is fitted again: {error}", stacklevel=4)
+            return None
+
+
+def load_trace(file: Path) -> Any:
+    """Read a trace into memory, and close its file."""
+    with xr.open_datatree(file, engine=ENGINE) as tree:
+        tree.load()
+    if az.__version__.startswith("0."):
+        return az.InferenceData(**{name: x.to_dataset() for name, x in tree.children.items()})
+    return tree
+
+
+def _save(result: Any, file: Path) -> None:
+    """Write under another name and rename, so that the file is whole or absent."""
+    partial_file = file.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        result.to_netcdf(str(partial_file), engine=ENGINE)
+        with partial_file.open("rb+") as stream:
+            os.fsync(stream.fileno())
+        partial_file.replace(file)
+    except (OSError, TypeError, ValueError) as error:
+        warnings.warn(f"Cannot write {file}, so its result is only returned: {error}", stacklevel=4)
+    finally:
+        partial_file.unlink(missing_ok=True)

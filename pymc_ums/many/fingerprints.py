@@ -1,0 +1,106 @@
+"""Digests of a model, which are the same in every process."""
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import cloudpickle
+import numpy as np
+import pandas as pd
+import pytensor
+from pymc import Model
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.op import HasInnerGraph
+from pytensor.graph.traversal import toposort
+from pytensor.tensor import TensorConstant, TensorVariable
+
+
+class Fingerprint(NamedTuple):
+    """Two models with one ``structure`` differ only in the values of their ``containers``."""
+
+    structure: str
+    containers: list[SharedVariable]
+
+
+def digest(*parts: Any) -> str:
+    """Of numbers, strings, arrays, and lists and dicts of them. Anything else is pickled."""
+    total = hashlib.sha256()
+    for x in parts:
+        if isinstance(x, Mapping):
+            text = "mapping" + digest(*sorted(x.items(), key=lambda item: repr(item[0])))
+        elif isinstance(x, list | tuple | pd.Index):
+            text = "sequence" + digest(*x)
+        elif isinstance(x, np.ndarray | np.generic) and x.dtype != object:
+            text = f"{x.dtype}{x.shape}{hashlib.sha256(x.tobytes()).hexdigest()}"
+        elif isinstance(x, str | int | float | slice | pd.Timestamp | None):
+            text = repr(x)
+        else:
+            text = hashlib.sha256(cloudpickle.dumps(x)).hexdigest()
+        total.update(f"{len(text)}:{text}".encode())
+    return total.hexdigest()
+
+
+def share_observations(model: Model) -> None:
+    """Move observations that are plain arrays into containers, out of the model's structure."""
+    for rv in model.observed_RVs:
+        if isinstance(old := model.rvs_to_values[rv], TensorConstant):
+            shape = [1 if n == 1 else None for n in old.data.shape]
+            new = pytensor.shared(np.array(old.data), name=old.name, shape=shape)
+            model.rvs_to_values[rv] = rv.tag.observations = new
+            model.values_to_rvs[new] = model.values_to_rvs.pop(old, rv)
+
+
+def fingerprint(model: Model) -> Fingerprint:
+    """Describe all that sampling depends on."""
+    outputs = [*model.basic_RVs, *model.potentials, *model.deterministics]
+    names: list[Any] = [[x.name for x in outputs], len(model.free_RVs), len(model.potentials)]
+    outputs += [model.rvs_to_values[rv] for rv in model.basic_RVs]
+    for rv in model.free_RVs:
+        transform, start = model.rvs_to_transforms[rv], model.rvs_to_initial_values[rv]
+        names.append([type(transform).__name__, isinstance(start, Variable) or start])
+        if transform is not None:
+            outputs.append(transform.backward(model.rvs_to_values[rv], *rv.owner.inputs))
+        if isinstance(start, Variable):
+            outputs.append(start)
+    containers: list[SharedVariable] = []
+    return Fingerprint(digest(names, _describe(outputs, containers)), containers)
+
+
+def content(model: Model) -> str:
+    """A digest of a model with its data and labels."""
+    structure, containers = fingerprint(model)
+    values = [np.ma.filled(x.get_value(borrow=True)) for x in containers]
+    return digest(structure, values, model.coords, model.named_vars_to_dims)
+
+
+def _describe(
+    outputs: Sequence[Variable], containers: list[SharedVariable], inputs: Sequence[Variable] = ()
+) -> str:
+    numbers = {x: i for i, x in enumerate(inputs)}
+    parts: list[Any] = []
+
+    def number(x: Variable) -> int:
+        if x not in numbers:
+            numbers[x] = len(numbers)
+            if isinstance(x, SharedVariable) and isinstance(x, TensorVariable):
+                containers.append(x)
+            data = x.data if isinstance(x, Constant) else None
+            parts.append([type(x).__name__, str(x.type), data])
+        return numbers[x]
+
+    for node in toposort(outputs):
+        parts.append([_op(node.op), [*map(number, node.inputs)], [*map(number, node.outputs)]])
+    return digest([*map(number, outputs)], parts)
+
+
+def _op(op: Any) -> Any:
+    if isinstance(op, HasInnerGraph):
+        inner = _describe(op.inner_outputs, [], op.inner_inputs)
+        settings = [repr(getattr(op, x, None)) for x in ("info", "ar_order", "constant_term")]
+        return [type(op).__name__, inner, settings]
+    if type(op).__module__.split(".")[0] in ("pytensor", "pymc", "pymc_ums", "abc"):
+        settings = [str(getattr(op, x)) for x in getattr(op, "__props__", ())]
+        if not any(" at 0x" in x for x in settings):
+            return [type(op).__name__, str(op), settings]
+    return op  # a user's own, which only its pickle describes

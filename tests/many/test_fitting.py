@@ -1,0 +1,136 @@
+import os
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+import xarray as xr
+
+import pymc_ums as ums
+from pymc_ums.many import batches, sampling
+from pymc_ums.many.fingerprints import content, fingerprint
+from tests.many.models import SHORT, dying, level, series
+
+DATA = series(3)
+
+
+@pytest.fixture(scope="module")
+def reference():
+    return ums.fit_many(level, DATA, cores=1, **SHORT)
+
+
+def assert_same(fits, reference):
+    assert not fits.errors and list(fits.results) == list(reference.results)
+    for key, idata in fits.results.items():
+        xr.testing.assert_equal(idata.posterior["mu"], reference.results[key].posterior["mu"])
+
+
+def spy(monkeypatch, module, name):
+    calls, original = [], getattr(module, name)
+    monkeypatch.setattr(module, name, lambda *a, **k: calls.append(a) or original(*a, **k))
+    return calls
+
+
+def test_each_series_gets_its_own_posterior(reference):
+    for key, y in DATA.items():
+        idata = reference.results[key]
+        assert list(idata.posterior.data_vars) == ["mu"]
+        np.testing.assert_array_equal(idata.observed_data["y"], y)
+        assert abs(idata.posterior["mu"].mean() - y.mean()) < 0.3
+
+
+def test_one_compilation_serves_all_and_order_does_not_matter(reference, monkeypatch):
+    sampling._compiled.clear()
+    built = spy(monkeypatch, sampling, "UnifiedMixtureStep")
+    fits = ums.fit_many(level, dict(reversed(DATA.items())), cores=1, **SHORT)
+    assert len(built) == 1
+    assert_same(fits._replace(results=dict(reversed(fits.results.items()))), reference)
+
+
+def test_fingerprints_tell_structure_from_data():
+    def build(n=5, sd=1.0, value=1.0, constant=False, start=None, days=0):
+        with pm.Model(
+            coords={"day": pd.date_range("2020", periods=n) + pd.Timedelta(days, "D")}
+        ) as m:
+            rho = pm.Uniform("rho", shape=2 if constant else 1, initval=start)
+            h = pm.AR("h", rho, constant=constant, init_dist=pm.Normal.dist(0, sd), dims="day")
+            pm.Weibull("y", 2, pm.math.exp(h), observed=np.full(n, value), dims="day")
+        return sampling.build(lambda _: m, None)
+
+    base = build()
+    assert content(base) == content(build())
+    for change in ({"n": 6}, {"value": 2.0}, {"days": 1}):
+        assert fingerprint(build(**change)).structure == fingerprint(base).structure
+        assert content(build(**change)) != content(base)
+    for change in ({"sd": 2.0}, {"constant": True}, {"start": [0.1]}):
+        assert fingerprint(build(**change)).structure != fingerprint(base).structure
+
+
+def test_a_failure_is_reported_and_the_others_are_kept(reference):
+    data = {"bad": np.full(40, np.inf)} | DATA
+    with pytest.warns(UserWarning, match="1 of 4 fits failed. The first, 'bad', with ValueError"):
+        fits = ums.fit_many(level, data, cores=1, **SHORT)
+    assert "Variable 'y'" in fits.errors.pop("bad")
+    assert_same(fits, reference)
+
+
+def test_a_rerun_skips_what_is_done_for_the_same_data_and_settings(
+    reference, monkeypatch, tmp_path
+):
+    fitted = spy(monkeypatch, sampling, "sample")
+
+    def count(model=level, data=DATA, **options):
+        fitted.clear()
+        fits = ums.fit_many(model, data, cores=1, folder=tmp_path, **SHORT | options)
+        return len(fitted), fits
+
+    one = {"s/0": DATA["s/0"]}
+    assert count(data=one)[0] == 1
+    assert count()[0] == 2
+    number, fits = count()
+    assert number == 0
+    assert_same(fits, reference)
+    assert type(fits.results["s/0"]) is type(reference.results["s/0"])
+    scores = [
+        ums.predictive_log_likelihood(x.results["s/0"], model=level(DATA["s/0"]), draws=2)
+        for x in (fits, reference)
+    ]
+    xr.testing.assert_identical(*scores)
+    next(tmp_path.glob("s_0-*.nc")).write_text("damaged")
+    with pytest.warns(UserWarning, match="Cannot read"):
+        assert count()[0] == 1
+    assert count(data={"s/0": DATA["s/0"] + 1})[0] == 1
+    assert count(data=one, draws=21)[0] == count(data=one, random_seed=2)[0] == 1
+    assert count(partial(level, prior_sd=19.0), one)[0] == 1
+
+
+def test_an_interrupted_write_leaves_no_file(tmp_path):
+    class Interrupted:
+        def to_netcdf(self, path, engine):
+            with open(path, "w") as stream:
+                stream.write("half")
+            assert not list(tmp_path.glob("*.nc"))
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        batches._save(Interrupted(), tmp_path / "a.nc")
+    assert not list(tmp_path.iterdir())
+
+
+def test_local_processes_agree_and_survive_a_death(reference, tmp_path):
+    model = partial(dying, tmp_path / "died", os.getpid())
+    assert_same(ums.fit_many(model, DATA, cores=2, **SHORT), reference)
+    assert (tmp_path / "died").exists()
+
+
+@pytest.mark.slow
+def test_dask_agrees_and_survives_a_death(reference, tmp_path):
+    distributed = pytest.importorskip("distributed")
+    model = partial(dying, tmp_path / "died", os.getpid())
+    local = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    local["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(n_workers=2, **local) as cluster, cluster.get_client() as client:
+        fits = ums.fit_many(model, DATA, client=client, folder=tmp_path, **SHORT)
+    assert_same(fits, reference)
+    assert (tmp_path / "died").exists() and len(list(tmp_path.glob("*.nc"))) == 3
