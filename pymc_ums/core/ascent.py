@@ -86,7 +86,8 @@ def _derivatives(
     usable = np.where(outside[:, None], 0.0, heights)
     # On the exponential wall the curvature says nothing of the posterior's width.
     usable /= np.maximum(1.0, 1e-4 * np.ptp(usable, axis=1, keepdims=True))
-    root, step = newton(rule, usable)
+    steps = [newton(rule.gradient, rule.hessian, group) for group in usable]
+    root, step = map(np.array, zip(*steps, strict=True))
     basis = basis @ root
     step = (basis @ step[..., None])[..., 0]
     too_long = np.max(np.abs(basis) / _reach(x)[..., None], axis=1, keepdims=True)

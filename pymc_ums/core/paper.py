@@ -1,5 +1,6 @@
 """The published method: Section 3.2 of Hiraki and Omori."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ MOST_PARAMETERS = 12
 SHAPE_STEP = 0.1  # the sd of step 2's random walk
 MOST_NEWTON_STEPS = 8
 LONGEST_NEWTON_STEP = 4.0  # in sds
-CLOSE_ENOUGH = 0.7  # in sds: the step after one this short is a few hundredths
+CLOSE_ENOUGH = 0.3  # in sds: the step after one this short is about a hundredth
 
 
 class Gaussian(NamedTuple):
@@ -90,7 +91,7 @@ def joint_move(
         laplace = find_mode(target, frame.values, alpha, site, origin)
         z = rng.standard_normal(alpha.size)
         z_now = np.linalg.solve(laplace.root, frame.values[alpha] - laplace.mean)
-        both = np.stack([frame.values, frame.values])
+        both = frame.values[None].repeat(2, axis=0)
         both[1, alpha] = laplace.mean + laplace.root @ z
         now, proposed = log_marginal(target, both, site).tolist()
         acceptance = probability(proposed - now + 0.5 * (z @ z - z_now @ z_now))
@@ -123,18 +124,18 @@ def find_mode(
     however far the search gets.
     """
     rule = stencil(alpha.size)
-    points = np.repeat(values[None], len(rule.points), axis=0)
+    points = values[None].repeat(len(rule.points), axis=0)
     (mean, root), last, height = origin, origin.mean, -np.inf
     for _ in range(MOST_NEWTON_STEPS):
         points[:, alpha] = mean + rule.points @ root.T
         heights = log_marginal(target, points, site)
-        if not (heights[0] >= height and np.isfinite(heights.sum())):
+        if not (heights[0] >= height and math.isfinite(sum(heights.tolist()))):
             mean, root = 0.5 * (mean + last), 0.7 * root  # overshot, or left the prior's support
             continue
         last, height = mean, heights[0]
-        whitening, step = newton(rule, heights)
-        root, length = root @ whitening, np.sqrt(step @ step)
-        mean = mean + root @ step * min(1.0, LONGEST_NEWTON_STEP / length)
+        whitening, step = newton(rule.gradient, rule.hessian, heights)
+        root, length = root @ whitening, math.hypot(*step.tolist())
+        mean = mean + root @ step * min(1.0, LONGEST_NEWTON_STEP / (length or 1.0))
         if length < CLOSE_ENOUGH:
             break
     return Gaussian(mean, root)

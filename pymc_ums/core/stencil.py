@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_ums.core.simd import Array
+from pymc_ums.core.simd import Array, kernel
 
 SPACING = 0.25
 """In units of the basis, whose vectors are about one posterior sd long."""
@@ -36,14 +36,24 @@ def stencil(d: int, cross_terms: bool = True) -> Stencil:
     return Stencil(SPACING * points, gradient / SPACING, hessian.reshape(-1, d * d) / SPACING**2)
 
 
-def newton(rule: Stencil, values: Array) -> tuple[Array, Array]:
-    """From (..., points) values, a root of the inverse Hessian and the step uphill in its units.
+@kernel
+def newton(gradient: Array, hessian: Array, values: Array) -> tuple[Array, Array]:
+    """From finite values on a stencil, a root of the inverse Hessian and the step in its units.
 
-    The step is ``root @ step``. Curvature of the wrong sign counts by its size, and very little
-    of it as a little, so the root always exists.
+    The step uphill is ``root @ step``. Curvature of the wrong sign counts by its size, and very
+    little of it as a little, so the root always exists.
     """
-    d = rule.points.shape[1]
-    values = values - values[..., :1]
-    curvatures, axes = np.linalg.eigh((values @ rule.hessian).reshape(*values.shape[:-1], d, d))
-    root = axes / np.sqrt(np.maximum(np.abs(curvatures), 0.02))[..., None, :]
-    return root, ((values @ rule.gradient)[..., None, :] @ root)[..., 0, :]
+    d = gradient.shape[1]
+    slope, curvature = np.zeros(d), np.zeros(d * d)
+    for point in range(values.size):
+        for a in range(d):
+            slope[a] += (values[point] - values[0]) * gradient[point, a]
+        for a in range(d * d):
+            curvature[a] += (values[point] - values[0]) * hessian[point, a]
+    sizes, axes = np.linalg.eigh(curvature.reshape(d, d))
+    root, step = np.empty((d, d)), np.zeros(d)
+    for a in range(d):
+        for b in range(d):
+            root[a, b] = axes[a, b] / np.sqrt(max(abs(sizes[b]), 0.02))
+            step[b] += slope[a] * root[a, b]
+    return root, step

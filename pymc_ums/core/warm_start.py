@@ -13,6 +13,7 @@ from pymc_ums.core.ascent import Objective, ascend, curvature, first_basis
 from pymc_ums.core.kalman import FIRST_SD, PHI, SIGMA
 from pymc_ums.core.simd import Array
 from pymc_ums.core.sites import WEIGHTS, Approximator, Centre
+from pymc_ums.core.stencil import newton, stencil
 from pymc_ums.core.target import Conditional, Index, Target
 
 LARGEST_BLOCK = 32
@@ -77,6 +78,7 @@ def cold_start(target: Target, values: Array, own: list[Index]) -> WarmStart:
     """A start with no climbing, that calls each kernel which `warm_start` calls."""
     centres = _first_centres(target, values)
     _bound(target, centres)(values)
+    newton(*stencil(1)[1:], np.zeros(3))
     return WarmStart(values, centres, [first_basis(index) for index in own])
 
 

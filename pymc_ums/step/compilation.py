@@ -21,7 +21,7 @@ class _Announcer(event.Listener):
     announced = False
 
     def on_start(self, compilation: Any) -> None:
-        ours = compilation.data["dispatcher"].py_func.__module__.startswith("pymc_ums.core")
+        ours = str(compilation.data["dispatcher"].py_func.__module__).startswith("pymc_ums.core")
         if ours and not _Announcer.announced:
             _Announcer.announced = True
             _log.info(
