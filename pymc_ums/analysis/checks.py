@@ -93,7 +93,7 @@ def pit_residuals(
     for structure in variables.structures:
         path_filter = PathFilter(variables, structure)
         results = _blanks(path_filter, chosen)
-        uniforms = [rng.random(result.shape[1]) for result in results]
+        uniforms = [rng.random(result.shape[1:]) for result in results]
         for i, (values, grid) in enumerate(path_filter.run(chosen, "prediction")):
             laws = path_filter.target.laws(values)
             for k, seen, state in _pieces(path_filter, grid, grid.before_each):

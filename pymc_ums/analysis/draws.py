@@ -1,6 +1,5 @@
 """The posterior draws of a trace, from either ArviZ, and progress through them."""
 
-import sys
 import time
 from collections.abc import Iterator, Sequence
 from typing import Any, TypeVar
@@ -48,7 +47,8 @@ def track(items: Sequence[Item], description: str, progressbar: bool) -> Iterato
         yield items[done]
         done += 1
     if done < len(items):
-        with Progress(console=Console(file=sys.stderr)) as bar:
+        console = Console(stderr=True)
+        with Progress(console=console, redirect_stdout=False, redirect_stderr=False) as bar:
             task = bar.add_task(description, total=len(items), completed=done)
             for item in items[done:]:
                 yield item

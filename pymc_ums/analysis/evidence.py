@@ -82,7 +82,7 @@ def log_marginal_likelihood(
     proposal = stats.multivariate_normal(cov=np.cov((fitted - centre) / scale, rowvar=False))
     fresh = proposal.rvs(len(held), np.random.default_rng(random_seed)).reshape(held.shape)
     both = np.concatenate([held, centre + scale * fresh])
-    ratios = np.array([joint(x) for x in track(both, "Bridge sampling", progressbar)])
+    ratios = np.array([joint(x) for x in track(list(both), "Bridge sampling", progressbar)])
     ratios -= proposal.logpdf((both - centre) / scale) - np.log(scale).sum()
     if not np.isfinite(ratios[: len(held)]).all():
         raise ValueError("A posterior draw has no density under the model. Give the fitted model.")

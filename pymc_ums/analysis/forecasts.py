@@ -75,7 +75,8 @@ def forecast(
     rng, future = np.random.default_rng(random_seed), Future(variables, steps, data or {})
     names, outputs = _select(variables, var_names)
     walkers = [_Walker(future, structure) for structure in variables.structures]
-    graphs = [x for part in (*walkers, *outputs.values()) for x in part.graphs]
+    graphs = [x for walker in walkers for x in walker.graphs]
+    graphs += [x for output in outputs.values() for x in output.graphs]
     if lacking := future.lacking(graphs):
         example = ", ".join(f"'{name}': ..." for name in lacking)
         raise ValueError(
@@ -84,9 +85,10 @@ def forecast(
         )
     parts = {name: Continuation(future, name, output.graphs) for name, output in outputs.items()}
     first = next(chosen.each(variables.parameter_shapes, ""))
-    for part in (*walkers, *parts.values()):
-        part.check(first)
+    for walker in walkers:
+        walker.check(first)
     for name, part in parts.items():
+        part.check(first)
         if part.axis is None:
             raise unsupported("forecast", name, f"it has no future elements. {FIXED_LENGTH}")
 

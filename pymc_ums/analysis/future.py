@@ -38,9 +38,11 @@ class Future:
         for structure in variables.structures:
             for rv in set(structure.children) & set(model.observed_RVs):
                 series = variables.series(rv)
-                if not self._times & set(series.data.shape):
-                    self._lengths |= set(series.data.shape[-1:])
-                    self._time_dims |= set(dims.get(series.name, ())[-1:])
+                shape = series.data.shape
+                axes = [i for i, n in enumerate(shape) if n in self._times] or range(len(shape))
+                for axis in axes[-1:]:
+                    self._lengths.add(shape[axis])
+                    self._time_dims |= set(dims.get(series.name, ())[axis : axis + 1])
         if unknown := sorted(set(data) - set(self.containers)):
             raise ValueError(
                 f"data has {unknown}, but the model's pm.Data are {sorted(self.containers)}. "

@@ -12,7 +12,8 @@ from pymc_ums.analysis.draws import check_count
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_DATA = {"color": "0.55", "linestyle": "none", "marker": ".", "markersize": 2.5}
+_DATA: dict[str, Any] = {"color": "0.55", "linestyle": "none", "marker": "."}
+_BLUES = ("#cfe1f0", "#a6c8e3", "#7badd4", "#5897c8")
 _SMALLEST = 1e-16  # a residual of exactly 0 or 1 is drawn at about 8 sds
 
 
@@ -47,7 +48,7 @@ def plot_path(
     points = None if observed is None else _along("observed", observed, x.size)
     ax, scale = ax or _new_axes(1)[0], transform or np.asarray
     if points is not None:
-        ax.plot(x, points, label="observed", zorder=1, **_DATA)
+        ax.plot(x, points, label="observed", markersize=2.5, **_DATA)
     quantiles = summary["quantiles"].sortby("quantile").transpose("quantile", "time")
     levels, curves = quantiles["quantile"].to_numpy(), scale(quantiles.to_numpy())
     _fan(ax, x, levels, curves)
@@ -93,7 +94,7 @@ def plot_forecast(
     x = _along("times", default if times is None else times, past.size + steps)
     ax = ax or _new_axes(1)[0]
     if past.size:
-        ax.plot(x[: past.size], past, label="observed", **_DATA | {"markersize": 5})
+        ax.plot(x[: past.size], past, label="observed", markersize=5, **_DATA)
     _fan(ax, x[past.size :], levels, curves)
     ax.set_ylabel(str(forecast.name or ""))
     return _finish(ax, x, "step" if times is None else "time")
@@ -169,11 +170,11 @@ def _along(name: str, values: Any, size: int) -> np.ndarray:
 def _fan(ax: "Axes", x: np.ndarray, levels: np.ndarray, curves: np.ndarray) -> None:
     for k in range(levels.size // 2):
         label = f"{100 * levels[k]:.3g}% to {100 * levels[-1 - k]:.3g}%"
-        style: dict[str, Any] = {"color": "C0", "alpha": min(0.22 + 0.08 * k, 0.5), "label": label}
+        style: dict[str, Any] = {"color": _BLUES[min(k, len(_BLUES) - 1)], "label": label}
         if x.size == 1:
             ax.vlines(x, curves[k], curves[-1 - k], linewidth=8, **style)
         else:
-            ax.fill_between(x, curves[k], curves[-1 - k], linewidth=0, zorder=2, **style)
+            ax.fill_between(x, curves[k], curves[-1 - k], linewidth=0, **style)
     for median in curves[levels == 0.5]:
         ax.plot(x, median, "C0_" if x.size == 1 else "C0-", linewidth=1, label="median", zorder=3)
 

@@ -1,10 +1,12 @@
 """Take an observed variable apart into its parameters, and draw from it at new ones."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.censored import CensoredRV
 from pymc.distributions.distribution import PartialObservedRV
@@ -53,8 +55,12 @@ def recipe(rv: Variable, imputed: bool = False) -> Recipe:
         ):
             raise unsupported("forecast", rv, "its imputation is not known. Use NaN in pm.Data")
         parameters = [x.squeeze() if is_scalar(x) else x.owner.inputs[0] for x in parameters]
-    build = op if isinstance(op, RandomVariable) else op.rv_op
+    build = partial(_rebuild, op) if isinstance(op, RandomVariable) else op.rv_op
     return Recipe([_unsized(x) for x in parameters], build)
+
+
+def _rebuild(op: RandomVariable, *parameters: Variable) -> Variable:
+    return op.make_node(pytensor.shared(np.random.default_rng(0)), None, *parameters).outputs[1]
 
 
 def _unsized(x: Variable) -> Variable:

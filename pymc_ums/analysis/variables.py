@@ -1,5 +1,6 @@
 """A model's paths, parameters and observed variables, under the names that its user gave."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -43,18 +44,28 @@ class Variables:
         if model is None and Model.get_context(error_if_none=False) is None:
             raise TypeError("No model given. Pass `model=`, or call this inside `with model:`.")
         self.model = model = modelcontext(model)
-        self.structures = [x for x, _ in selection.assign(model, model.free_RVs, explicit=False)]
-        self.paths = [structure.path for structure in self.structures]
-        missing = {rv for structure in self.structures for rv in structure.leaves}
-        self.parameters = [rv for rv in model.free_RVs if rv not in {*self.paths, *missing}]
-        drawn = [*self.paths, *self.parameters]
+        found = [x for x, _ in selection.assign(model, model.free_RVs, explicit=False)]
+        missing = {rv for structure in found for rv in structure.leaves}
+        drawn = [rv for rv in model.free_RVs if rv not in missing]
         values = [model.rvs_to_values[rv] for rv in model.free_RVs]
         point = model.initial_point(random_seed=0)
         shapes = on_numpy(values, [x.shape for x in model.replace_rvs_by_values(drawn)])(
             *(point[x.name] for x in values)
         )
         self.shapes = {rv.name: tuple(map(int, x)) for rv, x in zip(drawn, shapes, strict=True)}
+        self.structures = [x for x in found if not any(self._serves(x, other) for other in found)]
+        self.paths = [structure.path for structure in self.structures]
+        self.parameters = [rv for rv in drawn if rv not in self.paths]
         self.parameter_shapes = {rv.name: self.shapes[rv.name] for rv in self.parameters}
+
+    def _serves(self, short: Structure, long: Structure) -> bool:
+        """Is ``short`` the prior of a parameter of ``long``, such as a seasonal effect?"""
+        own, other = self.shapes[short.path.name], self.shapes[long.path.name]
+        return (
+            own[-1] < other[-1]
+            and math.prod(own) <= selection.LARGEST_PARAMETER
+            and set(short.children) <= {long.path, *long.children}
+        )
 
     def structure(self, path: str | None) -> Structure:
         """That of the named path, or of the only one."""

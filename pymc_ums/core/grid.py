@@ -2,12 +2,12 @@
 
 from dataclasses import fields
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_ums.core import grid_passes as passes
-from pymc_ums.core.grid_choice import Span, Transitions, faults, first_span
+from pymc_ums.core.grid_choice import Purpose, Span, Transitions, faults, first_span
 from pymc_ums.core.grid_passes import BLOCK, FLOOR
 from pymc_ums.core.kalman import Marks
 from pymc_ums.core.simd import Array, Column, kernel
@@ -15,7 +15,6 @@ from pymc_ums.core.target import Conditional, Index, Term
 
 MOST_NODES = 20_000_000
 MOST_ROUNDS = 40
-Purpose = Literal["likelihood", "prediction", "leave-one-out"]
 _ROWS = np.arange(BLOCK, dtype=float)[:, None]
 
 
@@ -140,13 +139,15 @@ class Grid:
         seeds = posterior = self.filtered
         if purpose != "likelihood":
             laws = self.before_each if purpose == "prediction" else self.without_each
-            seeds = seeds.copy()
+            wider = np.full(seeds.size, FLOOR)
             for seen, law in zip(self.seen, laws, strict=True):
-                _gather(seeds, self.first, seen.states, seen.first, law, True)
+                _gather(wider, self.first, seen.states, seen.first, law, True)
+            seeds = np.maximum(seeds, wider)
         carried = passes.carry(*self._chain, seeds, self.filtered, self.predicted, False)
         if purpose == "leave-one-out":
-            seeds, own = np.maximum(seeds, self.smoothed), self._scaled_fit + self._later
-            onward = passes.carry(*self._chain, seeds, own, self._later, True)
+            onward = passes.carry(
+                *self._chain, wider, self._scaled_fit + self._later, self._later, True
+            )
             carried = np.maximum(carried, onward)
         if not (np.all(self.terms > FLOOR / 2) and np.isfinite(carried.sum())):
             raise GridError("the likelihood is zero, or overflows, at every state in reach")
@@ -174,7 +175,7 @@ def solve(model: Conditional, marks: Marks, guesses: list[Array], purpose: Purpo
         moves = Transitions.of(model.law, marks)
         if not np.isfinite(np.sum(moves) + model.law.coefficients.sum()):
             raise InvalidParametersError("the parameters of the path are out of range")
-        span: Span | None = first_span(model, marks, moves, guesses, purpose != "likelihood")
+        span: Span | None = first_span(model, marks, moves, guesses, purpose)
         if span is not None and np.isnan(span.low).any() and _is_invalid(model, marks):
             raise InvalidParametersError("the parameters of the observations are out of range")
         for _ in range(MOST_ROUNDS):

@@ -5,7 +5,7 @@ The trapezoid rule with step d integrates a Gaussian of precision p with a relat
 """
 
 import math
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -18,9 +18,10 @@ from pymc_ums.core.target import Conditional, Index
 
 LOG_TOLERANCE = math.log(1e-6)
 """Of the mass beyond either end of a state's grid, and of the error from its step."""
-SPACING = 1.05  # in sds of a state given its neighbours: an error of 3e-8
+SPACING = 1.15  # in sds of a state given its neighbours: an error of 7e-7 at worst
 REACH = 6.8  # in sds
 WALL_SPACING = 0.6  # in x: exp(-e^x) is no Gaussian, and its error is about exp(-pi^2 / d)
+Purpose = Literal["likelihood", "prediction", "leave-one-out"]
 _STENCIL = np.array([[-1.0], [0.0], [1.0]])
 
 
@@ -54,13 +55,14 @@ class Transitions(NamedTuple):
 
 
 def first_span(
-    model: Conditional, marks: Marks, moves: Transitions, guesses: list[Array], wide: bool
+    model: Conditional, marks: Marks, moves: Transitions, guesses: list[Array], purpose: Purpose
 ) -> Span:
-    """From the Laplace approximation. If ``wide``, cover each state without its own data too."""
+    """From the Laplace approximation."""
     prior, sharpness = moves.precision(), _sharpness(model, marks.size)
     precision, linear, mode = _laplace(model, marks, prior + sharpness**2, guesses)
     # Away from the mode a likelihood may be flatter or sharper, so err on both sides.
-    low, high = _cover(*moves, 0.7 * precision, linear - 0.3 * precision * mode, wide)
+    sites = 0.7 * precision, linear - 0.3 * precision * mode
+    low, high = _cover(*moves, *sites, purpose == "prediction", purpose == "leave-one-out")
     step = np.minimum(SPACING / np.sqrt(prior + 1.5 * precision), WALL_SPACING / sharpness)
     return Span(low, high, step)
 
@@ -135,9 +137,18 @@ def _laplace(
 
 @kernel
 def _cover(
-    shift: Array, gain: Array, sd: Array, precision: Array, linear: Array, wide: bool
+    shift: Array,
+    gain: Array,
+    sd: Array,
+    precision: Array,
+    linear: Array,
+    predicted: bool,
+    left_out: bool,
 ) -> tuple[Array, Array]:
-    """The range of each state given the data up to any later time, with Gaussian sites."""
+    """The range of each state given the data up to any later time, with Gaussian sites.
+
+    Also, if asked, given the earlier states' data alone, and given all data but its own.
+    """
     n = shift.size
     ahead, ahead_variance, mean, variance = np.empty(n), np.empty(n), np.empty(n), np.empty(n)
     m = v = 0.0
@@ -158,11 +169,12 @@ def _cover(
         margin = REACH * math.sqrt(variance[t])
         low[t] = min(mean[t] - margin, least - 0.9 * margin)
         high[t] = max(mean[t] + margin, most + 0.9 * margin)
-        if wide:
+        if predicted or left_out:
             m, v = ahead[t], ahead_variance[t]
-            without = (m + v * later_linear) / (1 + v * later_precision)
-            low[t] = min(low[t], min(m, without) - REACH * math.sqrt(v))
-            high[t] = max(high[t], max(m, without) + REACH * math.sqrt(v))
+            m, v = (m + v * later_linear) / (1 + v * later_precision), v / (1 + v * later_precision)
+            low[t] = min(low[t], m - REACH * math.sqrt(v))
+            high[t] = max(high[t], m + REACH * math.sqrt(v))
+        if left_out:
             weight, pull = later_precision + precision[t], later_linear + linear[t]
             share = gain[t] / (1 + weight * sd[t] ** 2)
             later_precision = share * gain[t] * weight

@@ -21,6 +21,8 @@ TO, TO_STEP, FROM, FROM_STEP, CONSTANT = range(5)
 _NEGLIGIBLE = 25.0  # a term this far below the largest is left out of a sum
 _HEADROOM = 600.0  # how much of the exponent's range of 708 a polynomial may use
 _MOST_DENSE = 160
+# As NumPy scalars, since Numba compiles a function again for each literal argument.
+_AHEAD, _BACK, _NONE = np.True_, np.False_, np.intp(0)
 
 
 @reduction
@@ -120,11 +122,15 @@ def _banded(w: Array, gap: float, dw: float, step: float, out: Array) -> None:
 
 
 @kernel
-def _convolve(w: Array, link: Array, ahead: bool, out: Array, work: Array) -> None:
-    """Sum ``exp(w)`` against one transition, over its earlier state if ``ahead``."""
+def _convolve(w: Array, link: Array, ahead: bool, skipped: int, out: Array, work: Array) -> None:
+    """Sum ``exp(w)`` against one transition, over its earlier state if ``ahead``.
+
+    ``out`` is for the other state's nodes after the first ``skipped``.
+    """
     gap, dw, step = link[TO] - link[FROM], link[FROM_STEP], link[TO_STEP]
     if not ahead:
         gap, dw, step = -gap, step, dw
+    gap += skipped * step
     reach = min(2 * _HEADROOM / (abs(step * dw) * w.size + 1e-300), _MOST_DENSE)
     chunk = int(reach) // BLOCK * BLOCK
     if w.size <= _MOST_DENSE and chunk > 0:
@@ -152,7 +158,7 @@ def forward(first: Index, links: Array, marks: Marks, fit: Array) -> tuple[Array
             for j in range(before.size):
                 before[j] = link[CONSTANT] - 0.5 * (link[TO] + j * link[TO_STEP]) ** 2
         else:
-            _convolve(filtered[first[t - 1] : first[t]], link, True, before, work)
+            _convolve(filtered[first[t - 1] : first[t]], link, _AHEAD, _NONE, before, work)
         for j in range(after.size):
             after[j] = before[j] + own[j]
         term = terms[t] = log_sum(after)
@@ -169,7 +175,7 @@ def backward(first: Index, links: Array, marks: Marks, fit: Array) -> Array:
         if not marks[t] & START:
             here = slice(first[t], first[t + 1])
             out = later[first[t - 1] : first[t]]
-            _convolve(fit[here] + later[here], links[t], False, out, work)
+            _convolve(fit[here] + later[here], links[t], _BACK, _NONE, out, work)
     return later
 
 
@@ -199,7 +205,15 @@ def carry(
         for j in range(seed.size):
             ratio[j] = max(seed[j], known[j]) - scale[j]
         out, weight = bound[here], own[here]
-        _convolve(ratio, links[t], ahead, out, work)
+        low, high = _NONE, out.size
+        if out.size > 8 * BLOCK:  # a sharp likelihood leaves most of a wide grid with no weight
+            least = -2 * _NEGLIGIBLE - log_sum(ratio) - links[t, CONSTANT]
+            while high - low > BLOCK and weight[low : low + BLOCK].max() < least:
+                low += BLOCK
+            while high - low > BLOCK and weight[high - BLOCK : high].max() < least:
+                high -= BLOCK
+        out, weight = out[low:high], weight[low:high]
+        _convolve(ratio, links[t], ahead, low, out, work)
         for j in range(out.size):
             out[j] = min(out[j] + weight[j], 0.0)
     return bound

@@ -1,6 +1,8 @@
 """Digests of a model, which are the same in every process."""
 
 import hashlib
+import pickle
+import uuid
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -9,9 +11,10 @@ import numpy as np
 import pandas as pd
 import pytensor
 from pymc import Model
+from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant, Variable
-from pytensor.graph.op import HasInnerGraph
+from pytensor.graph.op import HasInnerGraph, Op
 from pytensor.graph.traversal import toposort
 from pytensor.tensor import TensorConstant, TensorVariable
 
@@ -56,6 +59,9 @@ def fingerprint(model: Model) -> Fingerprint:
     outputs = [*model.basic_RVs, *model.potentials, *model.deterministics]
     names: list[Any] = [[x.name for x in outputs], len(model.free_RVs), len(model.potentials)]
     outputs += [model.rvs_to_values[rv] for rv in model.basic_RVs]
+    for rv in model.basic_RVs:
+        if isinstance(rv.owner.op, CustomDistRV | CustomSymbolicDistRV):
+            outputs.append(model.logp([rv]))  # its density is a Python function, not in its Op
     for rv in model.free_RVs:
         transform, start = model.rvs_to_transforms[rv], model.rvs_to_initial_values[rv]
         names.append([type(transform).__name__, isinstance(start, Variable) or start])
@@ -99,8 +105,11 @@ def _op(op: Any) -> Any:
         inner = _describe(op.inner_outputs, [], op.inner_inputs)
         settings = [repr(getattr(op, x, None)) for x in ("info", "ar_order", "constant_term")]
         return [type(op).__name__, inner, settings]
-    if type(op).__module__.split(".")[0] in ("pytensor", "pymc", "pymc_ums", "abc"):
-        settings = [str(getattr(op, x)) for x in getattr(op, "__props__", ())]
-        if not any(" at 0x" in x for x in settings):
-            return [type(op).__name__, str(op), settings]
-    return op  # a user's own, which only its pickle describes
+    known = type(op).__module__.split(".")[0] in ("pytensor", "pymc", "pymc_ums", "abc")
+    if known and isinstance(op, Op) and hasattr(op, "__props__"):
+        props = [getattr(op, x) for x in op.__props__]
+        return [type(op).__name__, [_op(x) if isinstance(x, Op) else str(x) for x in props]]
+    try:
+        return digest(op)  # a user's own, which only its pickle describes
+    except (pickle.PicklingError, TypeError, AttributeError):
+        return uuid.uuid4().hex  # like no other, so the model is compiled and fitted afresh

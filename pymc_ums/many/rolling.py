@@ -2,8 +2,9 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -105,7 +106,8 @@ def rolling_forecast(
     return result.assign_coords(origin=storable(data.index[origins])) if labelled else result
 
 
-class _Task(NamedTuple):
+@dataclass
+class _Task:
     """What to do with a window that has the rows to be forecast at its end."""
 
     model_function: ModelFunction
@@ -119,7 +121,13 @@ class _Task(NamedTuple):
         return [sampling.build(self.model_function, x.copy()) for x in (past, rows)]
 
     def identify(self, rows: Any) -> Any:
-        return [[*map(content, self._models(rows))], self[1:]]
+        return [
+            [*map(content, self._models(rows))],
+            self.steps,
+            self.quantiles,
+            self.score_draws,
+            self.options,
+        ]
 
     def __call__(self, rows: Any, seed: int) -> xr.Dataset:
         fitted, whole = map(Variables, self._models(rows))

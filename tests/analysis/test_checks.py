@@ -345,3 +345,13 @@ def test_the_ibm_log_likelihood():
         )
         total = float(ums.predictive_log_likelihood(trace()).sum())
     assert total == pytest.approx(-7611.771563, abs=1e-5)
+
+
+def test_a_vague_walk_through_a_long_run_of_failures_is_symmetric_in_time():
+    y, found = np.append(np.zeros(20), np.tile([1, 0, 1], 10)), []
+    for data in (y, y[::-1]):
+        with pm.Model():
+            h = pm.GaussianRandomWalk("h", sigma=0.1, init_dist=pm.Normal.dist(0, 100), shape=50)
+            pm.Bernoulli("y", logit_p=h, observed=data)
+            found.append(ums.loo_log_likelihood(trace()).log_likelihood["y"].to_numpy().ravel())
+    np.testing.assert_allclose(found[0], found[1][::-1], atol=1e-4)  # the prior is not quite flat

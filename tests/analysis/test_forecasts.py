@@ -39,7 +39,7 @@ def test_each_draw_continues_from_its_own_state_with_future_regressors(tmp_path)
     xr.testing.assert_identical(xr.load_dataset(tmp_path / "forecast.nc"), found)
     with pytest.raises(ValueError, match=r"data\['level'\] has shape \(7,\)"):
         ums.forecast(idata, 2, model=model, data=data | {"level": np.ones(7)})
-    with pytest.raises(ValueError, match="pm.Data are"):
+    with pytest.raises(ValueError, match=r"pm\.Data are"):
         ums.forecast(idata, 2, model=model, data={"z": [1, 2]})
 
 
@@ -61,7 +61,8 @@ def test_without_the_path_the_law_is_the_gaussian_one():
 
 
 @pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
-@pytest.mark.parametrize("gap", [False, True])
+@pytest.mark.filterwarnings("ignore:invalid value encountered in cast")
+@pytest.mark.parametrize("gap", [True, pytest.param(False, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("family", FAMILIES)
 def test_every_family_is_drawn_from_its_law(family, gap):
     declare, law, record, y, _ = FAMILIES[family]
@@ -151,3 +152,14 @@ def test_a_stored_path_must_belong_to_the_current_data():
             with pytest.raises(ValueError, match="drop 'h'"):
                 ums.forecast(idata, 1)
         assert abs(ums.forecast(trace(), 1, random_seed=0)["h"].item() - 4) < 0.5
+
+
+def test_a_short_walk_is_a_parameter_and_observations_may_have_their_own_dimension():
+    with pm.Model(coords={"time": range(5), "row": range(5)}):
+        season = pm.GaussianRandomWalk("season", init_dist=pm.Normal.dist(), shape=2)
+        phase = pm.Data("phase", [0, 1, 0, 1, 0], dims="row")
+        h = ums.LatentAR1("h", 0, 0.5, TINY, dims="time")
+        pm.Normal("y", h + season[phase], 1e-8, observed=Y, dims="row")
+        found = ums.forecast(trace(h=Y, season=[10, 20]), 2, data={"phase": [1, 0]})
+    assert list(found) == ["h", "y"]
+    close(found["y"], [21.5, 10.75])

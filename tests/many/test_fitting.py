@@ -134,3 +134,31 @@ def test_dask_agrees_and_survives_a_death(reference, tmp_path):
         fits = ums.fit_many(model, DATA, client=client, folder=tmp_path, **SHORT)
     assert_same(fits, reference)
     assert (tmp_path / "died").exists() and len(list(tmp_path.glob("*.nc"))) == 3
+
+
+def test_a_custom_density_is_part_of_the_structure():
+    def structure(centre):
+        with pm.Model() as model:
+            pm.CustomDist("mu", logp=lambda x: -((x - centre) ** 2))
+        return fingerprint(model).structure
+
+    assert structure(1.0) == structure(1.0) != structure(2.0)
+
+
+def test_a_reused_step_reads_new_regressors_and_lengths(monkeypatch):
+    def regression(rows):
+        with pm.Model() as model:
+            x = pm.Data("x", rows[0])
+            h = ums.LatentAR1("h", 0, 0.5, 0.5, shape=x.shape)
+            pm.Normal("y", h + pm.Normal("mu", 0, 9) * x, 0.5, observed=pm.Data("data", rows[1]))
+        return model
+
+    data = {"a": (DATA["s/1"], DATA["s/2"]), "b": (-DATA["s/2"][:25], DATA["s/1"][:25])}
+    built = spy(monkeypatch, sampling, "UnifiedMixtureStep")
+    together = ums.fit_many(regression, data, cores=1, **SHORT)
+    assert len(built) == 1
+    sampling._compiled.clear()
+    alone = ums.fit_many(regression, {"b": data["b"]}, cores=1, **SHORT)
+    del together.results["a"]
+    assert_same(together, alone)
+    assert alone.results["b"].posterior["mu"].mean().item() == pytest.approx(-0.5, abs=0.15)
