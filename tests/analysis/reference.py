@@ -1,10 +1,13 @@
 """Independent answers: dense quadrature on one fixed grid, and dense Gaussian algebra."""
 
 import numpy as np
+import pytest
 import xarray as xr
 from scipy import stats
 
-QUIET = {"progressbar": False}
+
+def slow(value):
+    return pytest.param(value, marks=pytest.mark.slow)
 
 
 def trace(count=1, chains=1, **values):

@@ -17,6 +17,7 @@ from tests.analysis.reference import (
     ar1_covariance,
     conditional,
     simulate_path,
+    slow,
     trace,
 )
 
@@ -107,6 +108,9 @@ FAMILIES = {
     ),
 }
 
+ONE_OF_EACH_FORM = ("weibull", "censored", "student", "poisson", "rounded weibull")
+FAMILY_NAMES = [x if x in ONE_OF_EACH_FORM else slow(x) for x in FAMILIES]
+
 
 def compare(model, idata, reference, bounds=None, seed=5):
     terms = ums.predictive_log_likelihood(idata, model=model)
@@ -121,7 +125,7 @@ def compare(model, idata, reference, bounds=None, seed=5):
         np.testing.assert_allclose(found[0, 0], expected, atol=1e-5, rtol=0)
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", FAMILY_NAMES)
 def test_every_family_at_a_unit_root_and_after_an_outlier(family):
     declare, law, record, y, outlier = FAMILIES[family]
     y = np.where(np.arange(y.size) == 3, outlier, y)
@@ -147,7 +151,7 @@ def test_every_family_over_a_range_of_paths(family, phi, sigma):
     compare(model, trace(mu=0.2), Quadrature(h, fit, 0.2, phi, sigma), bounds)
 
 
-@pytest.mark.parametrize("value", [1e6, 1e12, 1e-30])
+@pytest.mark.parametrize("value", [1e6, slow(1e12), slow(1e-30)])
 def test_an_extreme_duration(value):
     y = np.concatenate([TIMES, [value], TIMES])
     with pm.Model() as model:
@@ -210,7 +214,7 @@ def check_gaussian(model, idata, mean, covariance, y, states, pick=lambda x: x["
 
 
 @pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
-@pytest.mark.parametrize("container", [False, True])
+@pytest.mark.parametrize("container", [False, slow(True)])
 def test_restarts_a_regressor_and_missing_values(container):
     y, restart = SIGNED.copy(), np.arange(7) == 4
     y[[0, 2]] = np.nan
@@ -292,7 +296,7 @@ def test_bad_draws_are_refused():
             ums.predictive_log_likelihood(trace(s=1, k=-1))
 
 
-@pytest.mark.parametrize("family", ["weibull", "rounded gamma", "poisson"])
+@pytest.mark.parametrize("family", [slow("weibull"), slow("rounded gamma"), "poisson"])
 def test_residuals_are_uniform_and_independent(family):
     declare, law, record, *_ = FAMILIES[family]
     rng = np.random.default_rng(1)
@@ -347,6 +351,7 @@ def test_the_ibm_log_likelihood():
     assert total == pytest.approx(-7611.771563, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_vague_walk_through_a_long_run_of_failures_is_symmetric_in_time():
     y, found = np.append(np.zeros(20), np.tile([1, 0, 1], 10)), []
     for data in (y, y[::-1]):

@@ -6,8 +6,8 @@ import xarray as xr
 from scipy import stats
 
 import pymc_ums as ums
-from tests.analysis.reference import ar1_covariance, conditional, simulate_path, trace
-from tests.analysis.test_checks import FAMILIES, censored, rounded
+from tests.analysis.reference import ar1_covariance, conditional, simulate_path, slow, trace
+from tests.analysis.test_checks import FAMILIES, FAMILY_NAMES, censored, rounded
 
 Y = np.array([0.7, 1.9, 0.2, 1.1, 3.0])
 TINY = 1e-9  # a scale that makes the future certain
@@ -62,8 +62,8 @@ def test_without_the_path_the_law_is_the_gaussian_one():
 
 @pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 @pytest.mark.filterwarnings("ignore:invalid value encountered in cast")
-@pytest.mark.parametrize("gap", [True, pytest.param(False, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("gap", [True, slow(False)])
+@pytest.mark.parametrize("family", FAMILY_NAMES)
 def test_every_family_is_drawn_from_its_law(family, gap):
     declare, law, record, y, _ = FAMILIES[family]
     with pm.Model():

@@ -6,10 +6,10 @@ import xarray as xr
 from scipy import stats
 
 import pymc_ums as ums
-from tests.analysis.reference import Quadrature, trace
+from tests.analysis.reference import Quadrature, slow, trace
 
 
-@pytest.mark.parametrize("filtered", [False, True])
+@pytest.mark.parametrize("filtered", [False, slow(True)])
 def test_the_summary_is_that_of_the_mixture_over_draws(filtered, tmp_path):
     y, levels = np.array([0, 0, 7, 1, 0]), [0.001, 0.05, 0.5, 0.9]
     idata = trace(2, mu=0.0)

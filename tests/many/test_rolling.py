@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import pymc_ums as ums
-from tests.analysis.reference import ar1_covariance, conditional
+from tests.analysis.reference import ar1_covariance, conditional, slow
 from tests.many.models import SHORT, level, series
 
 Y = series(1, 14)["s/0"]
@@ -21,7 +21,7 @@ def known(rows):
     return model
 
 
-@pytest.mark.parametrize("expanding", [False, True])
+@pytest.mark.parametrize("expanding", [False, slow(True)])
 def test_scores_and_quantiles_are_the_gaussian_ones(expanding, tmp_path):
     options = SHORT | {"window": 6, "steps": 2, "stride": 5, "expanding": expanding, "cores": 1}
     options |= {"draws": 600, "score_draws": 1, "quantiles": [0.2, 0.5], "folder": tmp_path}
