@@ -1,6 +1,7 @@
 """The data sets and models that the benchmarks share."""
 
 import os
+import resource
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -16,6 +17,12 @@ import pymc_ums as ums
 
 DATA = Path(os.environ.get("UMS_DATA", Path(__file__).parents[2] / "shared" / "data"))
 """The folder of the real data sets, which are not ours to ship. See docs/performance.md."""
+
+
+def peak_megabytes():
+    """Of this process or its largest child, on Linux."""
+    usage = map(resource.getrusage, (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
+    return max(x.ru_maxrss for x in usage) / 1024
 
 
 def simulate_path(rng, n, mu=0.0, phi=0.97, sigma=0.3):
@@ -49,9 +56,9 @@ def returns(currency):
     return changes - changes.mean()
 
 
-def latent_path(n, centred=True, mu_sd=5.0, restart=None):
+def latent_path(n, centred=True, restart=None):
     """The path under the benchmarks' priors. Non-centred, it is built from its innovations."""
-    mu = pm.Normal("mu", 0, mu_sd)
+    mu = pm.Normal("mu", 0, 5)
     phi = pm.Uniform("phi", -1, 1)
     sigma = pm.HalfNormal("sigma", 1)
     if centred:
@@ -127,6 +134,20 @@ HARD: Cases = {
     "IBM in days": _case("weibull", lambda: ibm() / 86400),
     "USD as fractions": _case("normal", lambda: returns("USD") / 100),
 }
+
+
+def _tick_model(**path):
+    ticks = ibm_ticks("keep")
+    basis = ums.diurnal_basis(ticks["time_of_day"])
+    with pm.Model() as model:
+        h = latent_path(len(ticks), restart=ticks["restart"], **path)
+        log_mean = h + basis @ pm.Normal("beta", shape=basis.shape[1])
+        shape = pm.Uniform("shape", 0, 10)
+        ums.WeibullDuration("y", log_mean, shape, resolution=1.0, observed=ticks["duration"])
+    return model
+
+
+TICKS: Cases = {"IBM ticks": _tick_model}
 
 
 def _family(observe, mu=0.0, n=2000):

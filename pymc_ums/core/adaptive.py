@@ -34,6 +34,7 @@ class AdaptiveSampler(Sampler):
             before = state.h
             state, info = self._move_path(rng, state, tune, mixed=sweep % 2 == 0)
             moved |= state.h != before
+            del before
             if rng.random() < SINGLE_SITE_SHARE:
                 state = single_site_move(rng, state)
             state, acceptance = self._move_parameters(rng, state, tune)

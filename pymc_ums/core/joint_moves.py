@@ -69,6 +69,8 @@ def shared_moves(
             acceptance = probability(density - current + log_ratio[0]) if density < np.inf else 0.0
             if rng.random() < acceptance:
                 state, current = proposal, density
+            del proposal  # a rejected frame is large, and the next is about to be made
+        del frame
         infos.append(JointInfo(walk, acceptance, step))
     return state, infos
 

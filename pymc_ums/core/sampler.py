@@ -122,7 +122,7 @@ class Sampler(ABC):
         return known
 
     def _state(self, values: Array, h: Array) -> State:
-        latest, approximator = self._latest, self.approximator
+        latest, self._latest, approximator = self._latest, None, self.approximator
         if (
             latest is None
             or latest.frame.approximator is not approximator

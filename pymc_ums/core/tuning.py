@@ -27,6 +27,7 @@ PATH_ACCEPTANCE = 0.85
 WALK_ACCEPTANCE = 0.35
 JOINT_ACCEPTANCE = 0.45  # below it, refined centres are tried
 TRIALS = 48
+LONGEST_REFINED = 200_000  # beyond it the parameters move too little to be worth the memory
 FEWEST_SWEEPS, MOST_SWEEPS = 2, 32
 INEFFICIENCY = 1.8  # of the worst parameter, at which the number of sweeps aims
 
@@ -36,7 +37,7 @@ def begin(target: Target, blocks: list[Index], start: WarmStart) -> Memory:
     size, no_index = target.marks.size, np.empty(0, np.intp)
     memory: Memory = {"sweeps": FEWEST_SWEEPS, "history": [], "draws": 0, "window": FIRST_WINDOW}
     memory["knots"] = [
-        {"cost": np.full(size, 1 / length), "budget": 1.0, "misfit": np.zeros(size), "count": 0}
+        {"cost": np.full(size, 1 / length, np.float32), "budget": 1.0, "misfit": np.zeros(size, np.float32), "count": 0}
         for length in (40, 200)
     ]
     memory.update(blocks=[], plans=[], typical=None)
@@ -105,7 +106,7 @@ def record_draw(rng: np.random.Generator, memory: Memory, state: State) -> None:
             for plan in memory["plans"][:1]
         )
         _refit(memory, frame.target)
-        if seldom or memory["typical"] is not None:
+        if (seldom or memory["typical"] is not None) and state.h.size <= LONGEST_REFINED:
             typical = frame.values.copy()
             recent = memory["history"][len(memory["history"]) // 2 :]
             typical[: frame.target.layout.tracked] = np.median(recent, axis=0)

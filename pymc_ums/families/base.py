@@ -66,7 +66,7 @@ class Piece(NamedTuple):
 class Law(ABC):
     """The law of observations ``y`` given their linear predictor eta.
 
-    `pieces` is called with PyTensor variables in the fields. The other methods are called on a
+    `pieces` and `data` are called with PyTensor variables in the fields. The other methods are called on a
     copy that holds their values, as float arrays that broadcast against ``y``. A missing
     observation is NaN.
     """
@@ -84,6 +84,10 @@ class Law(ABC):
     @abstractmethod
     def cdf(self, eta: Array) -> tuple[Array, Array]:
         """``P(Y < y)`` and ``P(Y <= y)``."""
+
+    def data(self) -> list[Tensor]:
+        """The fields that `check` relies on, and which therefore must not be random."""
+        return []
 
     def check(self, name: str) -> None:
         """Raise a ValueError at the first observation that the law cannot produce."""

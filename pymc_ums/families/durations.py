@@ -16,7 +16,7 @@ from pymc_ums.core.intervals import GammaInterval, WeibullInterval
 from pymc_ums.core.simd import Array
 from pymc_ums.distributions import duration_ops as ops
 from pymc_ums.distributions.duration_laws import is_exact
-from pymc_ums.distributions.validation import check_durations
+from pymc_ums.distributions.validation import check_durations, check_positive
 from pymc_ums.errors import UnsupportedModelError
 from pymc_ums.families.base import Affine, Law, Link, Piece, Tensor, register
 
@@ -72,7 +72,11 @@ class Duration(Law):
         exact = self.resolution is None and self.lower is None
         return below, below if exact else self.probability_below(np.log(high), eta)
 
+    def data(self) -> list[Tensor]:
+        return [x for x in (self.resolution, self.lower, self.upper) if x is not None]
+
     def check(self, name: str) -> None:
+        check_positive(f"Variable '{name}': resolution", self.resolution)
         self.check_values(name)
         if self.lower is not None:
             outside = (self.y < self.lower) | (self.y > self.upper)

@@ -8,8 +8,13 @@ import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pymc.pytensorf import compile as compile_graph
 from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import walk
+from pytensor.tensor.basic import Alloc, ARange, Nonzero
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
-from pytensor.tensor.shape import Shape, Shape_i
+from pytensor.tensor.extra_ops import Repeat, Unique
+from pytensor.tensor.random.op import RNGConsumerOp
+from pytensor.tensor.shape import Reshape, Shape, Shape_i
+from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
 
 from pymc_ums.families.base import Tensor
 
@@ -21,9 +26,28 @@ def scalar_op(x: Variable) -> Any:
 
 def value_inputs(x: Variable) -> Sequence[Variable]:
     """The inputs whose values, and not merely shapes, go into ``x``."""
-    if x.owner is None or isinstance(x.owner.op, Shape | Shape_i):
+    if x.owner is None:
         return ()
+    if isinstance(x.owner.op, Shape | Shape_i):
+        return _shaping_inputs(x.owner.inputs[0])
     return x.owner.inputs[1:] if isinstance(scalar_op(x), ps.Second) else x.owner.inputs
+
+
+def _shaping_inputs(x: Variable) -> list[Variable]:
+    """The values on which the shape of ``x`` depends: masks, slices' bounds and the like."""
+
+    def expand(x: Variable) -> Sequence[Variable]:
+        return x.owner.inputs if x.owner and not isinstance(x.owner.op, RNGConsumerOp) else ()
+
+    found = []
+    for node in (part.owner for part in walk([x], expand) if part.owner):
+        if isinstance(node.op, Nonzero | Unique | ARange):
+            found += node.inputs
+        elif isinstance(node.op, AdvancedSubtensor):
+            found += [i for i in node.inputs[1:] if getattr(i, "dtype", "bool") == "bool" or not i.ndim]
+        elif isinstance(node.op, Subtensor | Repeat | Alloc | Reshape):
+            found += node.inputs[1:]
+    return found
 
 
 def sources(outputs: Iterable[Tensor], among: Collection[Variable]) -> set[Variable]:
@@ -52,6 +76,11 @@ def constant(x: Tensor) -> float | None:
 def as_float(x: Tensor) -> Variable:
     """In float64. PyTensor would keep small constants in fewer bits, and take their logs so."""
     return pt.as_tensor(x if isinstance(x, Variable) else np.float64(x)).astype("float64")
+
+
+def shape_of(x: Variable) -> list[Tensor]:
+    """With numbers where they are known, so that an axis of length 1 can still broadcast."""
+    return [x.shape[i] if length is None else length for i, length in enumerate(x.type.shape)]
 
 
 def is_scalar(x: Tensor) -> bool:

@@ -24,7 +24,7 @@ from pytensor.tensor.shape import Reshape, SpecifyShape
 from pymc_ums.errors import UnsupportedModelError
 from pymc_ums.families import READERS, Affine, Law
 from pymc_ums.families.base import Tensor
-from pymc_ums.reading.graphs import as_float, constant, is_scalar, scalar_op, sources
+from pymc_ums.reading.graphs import as_float, constant, is_scalar, scalar_op, shape_of, sources
 
 # Operations that only pick or repeat the elements of their first input.
 _GATHERS = (
@@ -189,13 +189,15 @@ class LinkReader:
             arguments = list(inputs)
             for i, part in zip(moved, parts, strict=True):
                 part = part if isinstance(part, Variable) else as_float(part)
-                arguments[i] = pt.broadcast_to(part, tuple(inputs[i].shape))
+                arguments[i] = pt.broadcast_to(part, shape_of(inputs[i]))
             return op(*arguments)
 
         logs, signs = zip(*(read(inputs[i]) for i in moved), strict=True)
         indices, offsets, slopes = zip(*logs, strict=True)
-        index = None
-        if any(i is not None for i in indices):
+        seen = {i for i in indices if i is not None}
+        if not seen or (len(seen) == 1 and isinstance(scalar, ps.Switch)):
+            index = next(iter(seen), None)
+        else:
             index = apply([pt.zeros((), "int64") if i is None else i for i in indices])
         return Signed(Affine(index, apply(list(offsets)), apply(list(slopes))), apply(list(signs)))
 

@@ -38,8 +38,6 @@ class ModelTarget:
         self._compile_kwargs, self._lanes = compile_kwargs or {}, lanes
         model = structure.model
         self._initial_point = make_initial_point_fn(model=model, return_transformed=True)
-        values = [model.rvs_to_values[rv] for rv in model.observed_RVs]
-        self._data = shared_data([*model.basic_RVs, *model.potentials, *values])
         self.graphs: ValueGraphs
         self.reload()
 
@@ -50,7 +48,7 @@ class ModelTarget:
 
     def reload(self) -> None:
         """Read and check the data. Compile only the first time, or if a parameter changed shape."""
-        data = [x.container.storage[0] for x in self._data]
+        self.verified = False
         self.point = self._initial_point(0)
         shapes = {name: np.shape(value) for name, value in self.point.items()}
         self.shape = shapes[self.structure.model.rvs_to_values[self.structure.path].name]
@@ -62,7 +60,7 @@ class ModelTarget:
             self._build(shapes, by_series=False)
             self._load()
         self._check_start()
-        self._read = data
+        self._read = [x.container.storage[0] for x in self._data]
 
     def pack(self, point: Point) -> Array:
         """The vector of values at a point."""
@@ -137,7 +135,10 @@ class ModelTarget:
         graphs = self.graphs = ValueGraphs(self.structure, self.own, shapes, by_series)
         self.layout = graphs.layout
         self._slots = [(x.name, part, shapes[x.name]) for x, part in graphs.slices.items()]
-        path, law = self.structure.path, self.structure.law
+        model, path, law = self.structure.model, self.structure.path, self.structure.law
+        observations = [model.rvs_to_values[rv] for rv in model.observed_RVs]
+        self._data = shared_data([*model.basic_RVs, *model.potentials, *observations, *graphs.priors])
+        self.reference: DataFunction | None = None  # the model's own logp, once `verify` builds it
         inputs = [graphs.values, graphs.path_shape]
 
         fields = [x for observed in graphs.observed for x in law_fields(observed.law).values()]
@@ -203,10 +204,8 @@ class ModelTarget:
 
     def _series_keep_apart(self) -> bool:
         """Does row i of every observed variable that has per-series parameters see series i?"""
-        series = {x for x in self.graphs.own if self.graphs.slices[x].start in self.layout.series}
-        rvs = {self.structure.model.values_to_rvs[x] for x in series}
         for observed, index in zip(self.graphs.observed, self.indices, strict=True):
-            if self.structure.parents(observed.rv) & rvs and (
+            if observed.rv in self.graphs.seen_by_series and (
                 index.shape[:1] != (self.rows,)
                 or np.any(
                     index.reshape(self.rows, -1) // self.shape[-1] != np.arange(self.rows)[:, None]

@@ -63,7 +63,8 @@ def _paths(
 ) -> list[Structure]:
     structures, errors = [], []
     for rv in allowed:
-        if isinstance(rv.owner.op, PATH_OPS):
+        # A walk that only continues a path, as for a forecast, is drawn with that path.
+        if isinstance(rv.owner.op, PATH_OPS) and not any(rv in x.leaves for x in structures):
             try:
                 structure = Structure(model, rv)
                 structure.observed(structure.leaves)

@@ -33,7 +33,9 @@ class DataFunction:
 
     def __call__(self, *arguments: Any) -> list[np.ndarray]:
         with np.errstate(all="ignore"):
-            return self._function(*arguments, *map(_unmasked, self._shared))
+            results = self._function(*arguments, *map(_unmasked, self._shared))
+        self._function.free()  # or it would hold on to its last arrays
+        return results
 
 
 class StagedFunction:

@@ -7,10 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 from pymc import Model
+from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
 from pymc.distributions.distribution import PartialObservedRV
-from pymc.distributions.transforms import log
-from pymc.logprob.transforms import LogTransform, Transform
+from pymc.distributions.transforms import _default_transform, log
+from pymc.logprob.transforms import LogOddsTransform, LogTransform, Transform
 from pytensor.graph.basic import Variable
+from pytensor.tensor import TensorVariable
 
 from pymc_ums.distributions.duration_ops import TrueDurationTransform
 from pymc_ums.errors import UnsupportedModelError
@@ -43,6 +45,11 @@ class Structure:
             raise self.refusal(path, "it has a transform. Declare the path without one")
         if path.dtype != "float64":
             raise self.refusal(path, f"it is {path.dtype}. Set pytensor.config.floatX to float64")
+        for rv in model.basic_RVs:
+            if not isinstance(rv, TensorVariable):
+                raise self.refusal(rv, "it comes from pymc.dims. Use PyMC's plain distributions")
+        if sources([self.law.restart], self.variables) & set(model.free_RVs):
+            raise self.refusal(path, "its restarts are random. Make them data")
         for potential in model.potentials:
             if path in sources([potential], self.variables):
                 raise self.refusal(
@@ -60,7 +67,17 @@ class Structure:
         """Free variables that depend on the path, and on which nothing depends: missing data."""
         used = sources(self.model.potentials, self.variables)
         used = used.union(*map(self.parents, self.model.basic_RVs))
-        return [rv for rv in self.children if rv in self.model.free_RVs and rv not in used]
+        free = [rv for rv in self.children if rv in self.model.free_RVs and rv not in used]
+        return [rv for rv in free if self._integrates_to_one(rv)]
+
+    def _integrates_to_one(self, rv: Variable) -> bool:
+        """A custom logp need not, nor a law that a transform confines to part of its range."""
+        op, transform = rv.owner.op, self.model.rvs_to_transforms[rv]
+        inner = rv.owner.inputs[0].owner.op if isinstance(op, PartialObservedRV) else op
+        if isinstance(inner, CustomDistRV | CustomSymbolicDistRV):
+            return False
+        whole = isinstance(transform, LogTransform | LogOddsTransform | TrueDurationTransform)
+        return transform is None or (whole and type(transform) is type(_default_transform(op, rv)))
 
     def observed(self, integrated_out: Sequence[Variable]) -> list[Observed]:
         """Read the children, but for those that are integrated out."""
@@ -107,11 +124,11 @@ class Structure:
         if rv in self.model.observed_RVs:
             present = present & ~pt.isnan(y)
         pieces = law.pieces()
-        fixed = [eta.index, *link.same_state, *(piece.active for piece in pieces)]
+        fixed = [eta.index, *link.same_state, *law.data(), *(piece.active for piece in pieces)]
         free = {*self.model.free_RVs, *self.model.value_vars}
         if sources(fixed, self.variables | free) & free:
             raise self.refusal(
-                rv, "which state it sees, or whether it is censored, is random. Make that data"
+                rv, "which state it sees, or its censoring or rounding, is random. Make that data"
             )
         same_state = pt.all(pt.stack([pt.ones((), bool), *link.same_state]))
         return Observed(rv, eta, law, pieces, present, same_state)

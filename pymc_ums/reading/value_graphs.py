@@ -88,6 +88,9 @@ class ValueGraphs:
 
         series = [x for x in own_values if by_series and self._is_by_series(x, law, columns)]
         self.series_priors = [x for x in self.priors if sources([x], set(series))]
+        self.seen_by_series = {
+            term.observed.rv for term, group in zip(self.terms, columns, strict=True) if sources(group, set(series))
+        }
         shared = sorted((x for x in own_values if x not in series), key=self.size)
         used = set(ancestors([*law, *self.priors, *(x for group in columns for x in group)]))
         used |= set(ancestors(self._by_value(self._described())))

@@ -33,17 +33,7 @@ def verify(target: ModelTarget) -> None:
     structure, graphs = target.structure, target.graphs
     model = structure.model
     variables = [structure.path, *(observed.rv for observed in graphs.observed)]
-    logps = model.logp(vars=variables, sum=False)
-    for position, observed in enumerate(graphs.observed, start=1):
-        if observed.rv in model.free_RVs and model.rvs_to_transforms[observed.rv] is not None:
-            logps[position] -= model.rvs_to_values[observed.rv]  # the log transform's Jacobian
-        if isinstance(observed.rv.owner.op, PartialObservedRV):
-            logps[position] = pt.zeros(observed.law.y.shape)[observed.present].set(logps[position])
-        logps[position] = pt.where(observed.present, logps[position], 0.0)
-    prior = sum((x.sum() for x in graphs.priors), as_float(0))
-    with model:
-        reference = DataFunction(model.value_vars, [*logps, prior])
-
+    reference = target.reference = target.reference or _reference(target, variables)
     rng = np.random.default_rng(0)
     finite = np.zeros(len(variables) + 1, bool)
     with np.errstate(all="ignore"):
@@ -68,6 +58,22 @@ def verify(target: ModelTarget) -> None:
             f"The log density of {name} is not finite at or near the model's initial point. "
             "Find the cause with model.debug(), and set `initval=` on the variables at fault."
         )
+    target.verified = True
+
+
+def _reference(target: ModelTarget, variables: list[Variable]) -> DataFunction:
+    """The model's elementwise logp of each of ``variables``, and the sum of the other terms."""
+    model, graphs = target.structure.model, target.graphs
+    logps = model.logp(vars=variables, sum=False)
+    for position, observed in enumerate(graphs.observed, start=1):
+        if observed.rv in model.free_RVs and model.rvs_to_transforms[observed.rv] is not None:
+            logps[position] -= model.rvs_to_values[observed.rv]  # the log transform's Jacobian
+        if isinstance(observed.rv.owner.op, PartialObservedRV):
+            logps[position] = pt.zeros(observed.law.y.shape)[observed.present].set(logps[position])
+        logps[position] = pt.where(observed.present, logps[position], 0.0)
+    prior = sum((x.sum() for x in graphs.priors), as_float(0))
+    with model:
+        return DataFunction(model.value_vars, [*logps, prior])
 
 
 def _test_values(

@@ -36,16 +36,17 @@ def claims(var: Variable) -> bool:
     model = assigning.get("model") or Model.get_context(error_if_none=False)
     if model is None or not any(isinstance(rv.owner.op, LatentAR1RV) for rv in model.free_RVs):
         return False
-    if _nuts_was_asked_for(_callers_locals("sample")):
+    arguments = _callers_locals("sample")
+    if _nuts_was_asked_for(arguments):
         return False
     taken = assigning.get("assigned_vars", set())
     # PyMC makes that set anew for each assignment, so the model is read once in each.
     if _latest.get("taken") is not taken:
-        _latest.update(taken=taken, claimed=_decide(model, taken))
+        _latest.update(taken=taken, claimed=_decide(model, taken, bool(arguments.get("initvals"))))
     return var.name in _latest["claimed"]
 
 
-def _decide(model: Model, taken: set[Variable]) -> set[str]:
+def _decide(model: Model, taken: set[Variable], has_initvals: bool) -> set[str]:
     free = [rv for rv in model.free_RVs if model.rvs_to_values[rv] not in taken]
     if not any(isinstance(rv.owner.op, LatentAR1RV) for rv in free):
         return set()
@@ -53,7 +54,10 @@ def _decide(model: Model, taken: set[Variable]) -> set[str]:
         groups = selection.assign(model, free, explicit=False)
         for structure, own in groups:
             verify(ModelTarget(structure, own, {"mode": "FAST_COMPILE"}))
-    except UnsupportedModelError as error:
+    except ValueError as error:
+        # The step checks the model at its own initial point, which initvals may be there to avoid.
+        if not (has_initvals or isinstance(error, UnsupportedModelError)):
+            raise
         _log.info("PyMC's usual samplers apply. %s", error)
         return set()
     return {rv.name for structure, own in groups for rv in (structure.path, *own)}

@@ -152,13 +152,15 @@ class UnifiedMixtureStep(BlockedStep):
         target, name = self._target, self.vars[-1].name
         if target.stale:
             self._reload()
+        if not (self.memory or target.verified):
+            verify(target)
         if self._sampler is None or self._sampler.memory is not self.memory:
             self._sampler = SAMPLERS[self.method](target, self.memory)
         if point[name].shape != target.shape:
             raise ValueError(
                 f"'{name}' has shape {point[name].shape}; the model's is {target.shape}."
             )
-        h = np.array(point[name], np.float64).ravel()
+        h = np.require(point[name], np.float64, ["C", "W"]).ravel()
         with np.errstate(all="ignore"):
             state, info = self._sampler.draw(
                 self.rng, target.pack(point), h, self.tune, target.default
@@ -166,7 +168,7 @@ class UnifiedMixtureStep(BlockedStep):
             new = {
                 **point,
                 **target.unpack(state.frame.values),
-                name: state.h.reshape(target.shape),
+                name: state.h.reshape(target.shape).copy(),
             }
             if self._imputer is not None:
                 new.update(self._imputer(self.rng, new))

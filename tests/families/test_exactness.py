@@ -15,6 +15,8 @@ from pymc_ums.reading import structure
 from pymc_ums.step import method as step_module
 from tests import checks
 
+pytestmark = pytest.mark.usefixtures("long_shape_steps")
+
 N = 4
 NAMES = ("mu", "phi", "sigma", "shape")
 

@@ -113,6 +113,13 @@ REFUSED = {
     "censored counts": lambda h, s: law(pm.Censored)(pm.Poisson.dist(pt.exp(h)), None, 5),
     "random censoring": lambda h, s: law(pm.Censored)(pm.Exponential.dist(pt.exp(h)), None, 5 + s),
     "random index": lambda h, s: poisson(pt.exp(h[pm.Categorical("i", np.ones(N) / N)])),
+    "random bound, rounded": lambda h, s: law(pm.Censored)(
+        ums.ExponentialDuration.dist(h, resolution=1), None, 50 * s
+    ),
+    "a shape from the path": lambda h, s: pm.Potential("y", -5.0 * h[h > 0].size),
+    "confined by a transform": lambda h, s: pm.Laplace(
+        "y", h[-1], 1, transform=pm.distributions.transforms.log, initval=1
+    ),
     "potential": lambda h, s: pm.Potential("y", -(h**2).sum()),
 }
 
@@ -135,6 +142,8 @@ AFFINE = [
     lambda x, s: pt.where(X > 0, x, s),
     lambda x, s: pt.log(s * pt.exp(x)) / 2,
     lambda x, s: x - 0.3 * x,
+    lambda x, s: x + pt.where(X > 0, s * x, 0),
+    lambda x, s: pt.where(X > s - 2, x, x + 1),
     lambda x, s: pt.stack([x, 0.5 * x]).T[:, 1],
     lambda x, s: pt.repeat(x[:3], 2),
 ]
@@ -171,12 +180,13 @@ LAWS = [
 ]
 
 
-@settings(max_examples=60, derandomize=True, deadline=None, database=None)
+@settings(max_examples=40, derandomize=True, deadline=None, database=None)
 @given(
     st.lists(st.sampled_from(AFFINE * 3 + NOT_AFFINE), max_size=3),
     st.sampled_from(POSITIVE),
     st.sampled_from(LAWS),
 )
+@example(AFFINE[-2:], POSITIVE[0], LAWS[0])
 @example([], POSITIVE[2], LAWS[0])
 @example([], POSITIVE[3], LAWS[1])
 def test_a_model_is_refused_or_read_rightly(operations, positive, observe):

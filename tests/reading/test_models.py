@@ -102,6 +102,10 @@ def test_two_paths_get_a_step_each():
     [
         (lambda: pm.AR("h", [0.5, 0.2], init_dist=normal(shape=2), shape=6), r"'h'.*AR\(2\)"),
         (lambda: pm.AR("h", [0.5], init_dist=pm.StudentT.dist(3), shape=6), "'h'.*init_dist"),
+        (
+            lambda: ums.LatentAR1("h", 0, 0.5, 1, restart=pm.Bernoulli("breaks", 0.1, shape=6)),
+            "'h'.*restarts are random",
+        ),
         (lambda: pm.Normal("h", shape=6), "no latent path among 'h'"),
         (lambda: ums.LatentAR1("h", normal(), 0.5, 1, shape=6), "'h'.*not part of the model"),
         (
@@ -116,6 +120,31 @@ def test_other_paths_are_refused(path, message):
     with pm.Model(), pytest.raises(ums.UnsupportedModelError, match=message):
         pm.Exponential("y", pt.exp(path()), observed=Y)
         ums.UnifiedMixtureStep(**UNCOMPILED)
+
+
+def test_a_walk_that_continues_the_path_is_drawn_with_it():
+    with pm.Model() as model:
+        h = ums.LatentAR1("h", 0, 0.5, 1, shape=6)
+        pm.Exponential("y", pt.exp(h), observed=Y)
+        pm.GaussianRandomWalk("ahead", init_dist=normal(h[-1], 1e-6), shape=3)
+        point, _ = ums.UnifiedMixtureStep(rng=0, **UNCOMPILED).step(model.initial_point())
+    assert point["ahead"][0] == pytest.approx(point["h"][-1], abs=1e-5)
+
+
+def test_data_are_watched_wherever_they_are():
+    with pm.Model() as model:
+        centre, resolution = pm.Data("centre", 0.0), pm.Data("resolution", 0.5)
+        mu = pm.CustomDist("mu", logp=lambda x: -((x - centre) ** 2))
+        h = ums.LatentAR1("h", mu, 0.5, 1, shape=6)
+        ums.ExponentialDuration("y", h, resolution=resolution, observed=Y)
+        step = ums.UnifiedMixtureStep(rng=0, **UNCOMPILED)
+        pm.set_data({"centre": 5.0})
+        step.step(model.initial_point())
+        assert_agrees(step, model)
+        pm.set_data({"resolution": 0.0})
+        for _ in range(2):
+            with pytest.raises(ValueError, match=r"'y': resolution is 0"):
+                step.step(model.initial_point())
 
 
 def test_bad_arguments():

@@ -7,11 +7,11 @@ from benchmarks.cases import simulate
 QUIET = {"progressbar": False, "compute_convergence_checks": False}
 
 
-def scd(y=None):
+def scd(y=None, mu_sd=5):
     """The model of the README. Its length follows its data."""
     with pm.Model() as model:
         data = pm.Data("data", simulate("weibull", n=200) if y is None else y)
-        mu = pm.Normal("mu", 0, 5)
+        mu = pm.Normal("mu", 0, mu_sd)
         phi = pm.Uniform("phi", -1, 1)
         sigma = pm.HalfNormal("sigma", 1)
         gamma = pm.Uniform("gamma", 0, 10)

@@ -80,7 +80,7 @@ def test_a_stall_is_reported_with_its_observation(caplog, method, warned):
 def test_units_do_not_matter():
     y, means = cases.simulate("weibull", n=500), []
     for scale in (1.0, 1e9, 1e-5):
-        with scd(scale * y):
+        with scd(scale * y, mu_sd=100):
             idata = pm.sample(600, tune=300, **ONE_CHAIN)
         assert az.ess(draws(idata, "sigma")) > 150
         means.append(draws(idata, "h").mean() - np.log(scale))

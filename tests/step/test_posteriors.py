@@ -60,6 +60,7 @@ def test_beside_other_steps(name):
 
 @pytest.mark.parametrize("method", ["adaptive", "paper"])
 @pytest.mark.parametrize(("n", "tune"), [(1, 300), (2, 300), (4, 0)])
+@pytest.mark.usefixtures("long_shape_steps")
 def test_short_paths_and_no_tuning(n, tune, method):
     with pm.Model():
         *alpha, shape = parameters()
@@ -70,7 +71,7 @@ def test_short_paths_and_no_tuning(n, tune, method):
 
 @pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 @pytest.mark.parametrize(
-    "way", ["imputed", "imputed by PyMC's Weibull", "imputed by Slice", "data", "index"]
+    "way", ["imputed", "imputed by PyMC's Weibull", pytest.param("imputed by Slice", marks=pytest.mark.slow), "data", "index"]
 )
 def test_missing_values(way):
     y = np.array([0.3, np.nan, 0.8, 0.05])
@@ -98,7 +99,7 @@ def test_missing_values(way):
 
 
 @pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
-@pytest.mark.parametrize("imputer", ["ours", "Slice"])
+@pytest.mark.parametrize("imputer", ["ours", pytest.param("Slice", marks=pytest.mark.slow)])
 def test_a_missing_rounded_duration_beside_another_step(imputer):
     y = np.array([0, np.nan, 3, 1])
     with pm.Model() as model:

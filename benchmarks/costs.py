@@ -1,0 +1,130 @@
+"""Time and memory, as ratios within one run: ``python -m benchmarks.costs``."""
+
+import cProfile
+import logging
+import multiprocessing
+import os
+import pstats
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+import pymc as pm
+
+import pymc_ums as ums
+from benchmarks import cases
+from benchmarks.runs import QUIET
+from benchmarks.tables import number, print_table
+
+
+def isolated(function, *arguments, **environment):
+    """Call in a new process."""
+    before = dict(os.environ)
+    os.environ.update(environment)
+    try:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            return pool.submit(function, *arguments).result()
+    finally:
+        os.environ.clear()
+        os.environ.update(before)
+
+
+def weibull(n):
+    return cases.standard_model("weibull", cases.simulate("weibull", n=n))
+
+
+def tuned(model, tune, **options):
+    step, point = ums.UnifiedMixtureStep(model=model, rng=0, **options), model.initial_point()
+    for _ in range(tune):
+        point, _ = step.step(point)
+    step.stop_tuning()
+    return step, point
+
+
+def sweep_seconds(step, point, draws):
+    began, sweeps = time.perf_counter(), 0
+    for _ in range(draws):
+        point, (stats,) = step.step(point)
+        sweeps += stats["sweeps"]
+    return (time.perf_counter() - began) / sweeps
+
+
+def at_length(n):
+    """Seconds a sweep and observation, and the growth of peak memory over a small model's."""
+    tuned(weibull(100), 30)
+    model = weibull(n)
+    before = cases.peak_megabytes()
+    return sweep_seconds(*tuned(model, 55), 30_000_000 // n) / n, cases.peak_megabytes() - before
+
+
+def build_seconds(peer):
+    model = weibull(1000)
+    if peer:
+        import nutpie
+    began = time.perf_counter()
+    nutpie.compile_pymc_model(model) if peer else ums.UnifiedMixtureStep(model=model)
+    return time.perf_counter() - began
+
+
+def batch_model(series, n=2000):
+    y = np.array([cases.simulate("weibull", n=n, seed=seed) for seed in range(series)])
+    with pm.Model() as model:
+        mu = pm.Normal("mu", pm.Normal("mean", 0, 5), pm.HalfNormal("sd", 1), shape=series)
+        phi, sigma = pm.Uniform("phi", -1, 1, shape=series), pm.HalfNormal("sigma", 1, shape=series)
+        h = ums.LatentAR1("h", mu[:, None], phi, sigma, shape=y.shape)
+        ums.WeibullDuration("y", h, pm.Uniform("shape", 0, 10), observed=y)
+    return model
+
+
+def draw_seconds(steps, draws):
+    with weibull(1000) as model:
+        idata = pm.sample(draws, tune=draws, step=steps(model), chains=1, **QUIET)
+    return idata.posterior.attrs["sampling_time"] / (2 * draws)
+
+
+def paper_steps(model):
+    own = [model[name] for name in ("mu", "phi", "sigma", "h")]
+    return [ums.UnifiedMixtureStep(own, method="paper"), pm.Metropolis([model["shape"]])]
+
+
+def profile(step, point):
+    """The largest shares of a sweep, under cProfile."""
+    with cProfile.Profile() as profiler:
+        sweep_seconds(step, point, 2000)
+    entries = pstats.Stats(profiler).stats
+    total = sum(entry[2] for entry in entries.values())
+    ranked = sorted(entries.items(), key=lambda item: -item[1][2])[:10]
+    return ", ".join(f"`{key[2].strip('<>')}` {100 * entry[2] / total:.0f}%" for key, entry in ranked)
+
+
+def compare(label, ours, theirs, unit):
+    return [label, f"{number(ours)} {unit}", f"{number(theirs)} {unit}", f"{ours / theirs:.3g}"]
+
+
+if __name__ == "__main__":
+    logging.getLogger("pymc").setLevel(logging.ERROR)
+    (short, _), (long, megabytes) = isolated(at_length, 10_000), isolated(at_length, 1_000_000)
+    warm = [min(isolated(build_seconds, peer) for _ in range(2)) for peer in (False, True)]
+    with tempfile.TemporaryDirectory() as empty:
+        cold = isolated(build_seconds, False, NUMBA_CACHE_DIR=empty, PYTENSOR_FLAGS=f"base_compiledir={empty}")
+    batch = sweep_seconds(*tuned(batch_model(50), 200), 50)
+    single = sweep_seconds(*tuned(weibull(2000), 200), 2000)
+    paper, nuts = draw_seconds(paper_steps, 5000), draw_seconds(lambda model: pm.NUTS(), 700)
+    model = weibull(1000)
+    own = [model[name] for name in ("mu", "phi", "sigma", "h")]
+    steps = {"paper": tuned(model, 500, vars=own, method="paper"), "adaptive": tuned(model, 1000)}
+    print_table(
+        ["measure", "ours", "against", "ratio"],
+        [
+            compare("a sweep, per observation: n = 1,000,000 against 10,000", 1e9 * long, 1e9 * short, "ns"),
+            ["growth of peak memory, n = 1,000,000", f"{megabytes:.0f} MB", "", ""],
+            compare("building the step against nutpie's compilation, caches warm", *warm, "s"),
+            ["building the step, caches empty", f"{cold:.0f} s", "", ""],
+            compare("a sweep of 50 series against 50 of one, n = 2,000", 1e3 * batch, 5e4 * single, "ms"),
+            compare("a draw of `paper` and Metropolis against PyMC's NUTS", 1e6 * paper, 1e6 * nuts, "µs"),
+            *([f"a sweep of `{name}`, n = 1,000", f"{1e6 * sweep_seconds(*x, 5000):.0f} µs", "", ""] for name, x in steps.items()),
+        ],
+    )
+    for name, x in steps.items():
+        print(f"Profile of `{name}`: {profile(*x)}.\n")

@@ -1,0 +1,125 @@
+"""One sampler on one case, in a process of its own, so that nothing carries over."""
+
+import json
+import logging
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import arviz as az
+import numpy as np
+import pymc as pm
+
+import pymc_ums as ums
+from benchmarks import cases
+from examples import slice_sampler
+
+CASES = cases.HEADLINE | cases.FAMILIES | cases.TICKS
+QUIET = {"progressbar": False, "compute_convergence_checks": False, "random_seed": 0}
+# The same priors as ours: sigma^2 ~ Gamma(0.5, 0.5) is sigma ~ HalfNormal(1).
+STOCHVOL = """
+arguments <- commandArgs(TRUE); y <- scan(arguments[1], quiet = TRUE); set.seed(1)
+seconds <- system.time(fit <- stochvol::svsample(
+  y, draws = as.integer(arguments[2]), burnin = as.integer(arguments[3]), quiet = TRUE,
+  priormu = c(0, 5), priorphi = c(1, 1), priorsigma = 1, keeptime = "last"))[["elapsed"]]
+write.table(fit$para[[1]][, c("mu", "phi", "sigma")], arguments[1], FALSE, row.names = FALSE,
+  col.names = FALSE)
+cat(seconds)
+"""
+
+
+def measure(case, sampler, draws, tune=1000):
+    """Seconds to compile, to sample and in all, and the worst parameter's ESS and R-hat."""
+    command = [sys.executable, "-m", "benchmarks.runs", case, sampler, str(draws), str(tune)]
+    began = time.perf_counter()
+    output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+    result = json.loads(output.splitlines()[-1]) | {"process": time.perf_counter() - began}
+    result["rate"] = result["ess"] / result["seconds"]
+    print(case, sampler, result, file=sys.stderr, flush=True)
+    return result
+
+
+def has_stochvol():
+    command = ["Rscript", "-e", "library(stochvol)"]
+    return shutil.which("Rscript") and subprocess.run(command, capture_output=True).returncode == 0
+
+
+def parameters(model):
+    """What every sampler stores: all but the path."""
+    return [rv.name for rv in model.free_RVs if rv.name not in ("h", "z")]
+
+
+def columns(posterior, names):
+    arrays = [np.asarray(posterior[name]) for name in names]
+    return np.concatenate([x.reshape(*x.shape[:2], -1) for x in arrays], axis=-1)
+
+
+def in_pymc(case, sampler, draws, tune):
+    model, options = CASES[case](), {"chains": 1}
+    began = time.perf_counter()
+    with model:
+        if sampler == "ums":
+            options["step"] = ums.UnifiedMixtureStep()
+        elif sampler == "ums + Metropolis":
+            own = [rv for rv in model.free_RVs if rv.name != "shape"]
+            options["step"] = [ums.UnifiedMixtureStep(own), pm.Metropolis([model["shape"]])]
+        elif sampler == "PyMC NUTS":
+            options["step"] = pm.NUTS()
+        else:
+            options = {"chains": int(sampler.split()[1])}  # "ums, 4 chains"
+        posterior = pm.sample(draws, tune=tune, var_names=parameters(model), **options, **QUIET).posterior
+    seconds = posterior.attrs["sampling_time"]
+    return columns(posterior, parameters(model)), seconds, time.perf_counter() - began - seconds
+
+
+def in_nutpie(case, sampler, draws, tune):
+    import nutpie
+
+    model = CASES[case](centred=sampler == "nutpie centred")
+    began = time.perf_counter()
+    compiled = nutpie.compile_pymc_model(model, var_names=parameters(model))
+    built = time.perf_counter()
+    trace = nutpie.sample(compiled, draws=draws, tune=tune, chains=1, seed=1, progress_bar=False)
+    return columns(trace.posterior, parameters(model)), time.perf_counter() - built, built - began
+
+
+def data_of(case):
+    model = CASES[case]()
+    law = model["y"].owner.op.name.split("_")[0]
+    return law, model.rvs_to_values[model["y"]].data
+
+
+def in_slice(case, sampler, draws, tune):
+    law, y = data_of(case)
+    start = [np.log(np.mean(y**2 if law == "normal" else y)), 0.9, 0.3, 1.0]
+    began = time.perf_counter()
+    slice_sampler.sample(law, y, start, draws=1, tune=0)
+    built = time.perf_counter()
+    found, _ = slice_sampler.sample(law, y, start, draws=draws, tune=tune)
+    return found[None, :, : 3 if law == "normal" else 4], time.perf_counter() - built, built - began
+
+
+def in_stochvol(case, sampler, draws, tune):
+    with tempfile.TemporaryDirectory() as folder:
+        file, script = Path(folder, "numbers"), Path(folder, "run.R")
+        np.savetxt(file, data_of(case)[1])
+        script.write_text(STOCHVOL)
+        command = ["Rscript", script, file, str(draws), str(tune)]
+        seconds = subprocess.run(command, check=True, capture_output=True, text=True).stdout
+        return np.loadtxt(file)[None], float(seconds), 0.0
+
+
+if __name__ == "__main__":
+    logging.getLogger("pymc").setLevel(logging.ERROR)
+    case, sampler, draws, tune = sys.argv[1:3] + [int(x) for x in sys.argv[3:]]
+    runners = {"nutpie": in_nutpie, "slice": in_slice, "stochvol": in_stochvol}
+    found, seconds, compiling = runners.get(sampler.split()[0], in_pymc)(case, sampler, draws, tune)
+    each = np.moveaxis(found, -1, 0)
+    ess = min(float(az.ess(x)) for x in each)
+    result = {"ess": ess, "factor": each[0].size / ess, "seconds": seconds, "compile": compiling}
+    if len(found) > 1:
+        result["rhat"] = max(float(az.rhat(x)) for x in each)
+    print(json.dumps(result | {"megabytes": cases.peak_megabytes()}))
