@@ -29,7 +29,9 @@ def ranks(law, replicates, rng):
         LAWS[law](h, shape, pm.Data("data", np.ones(N)))
         step = ums.UnifiedMixtureStep()
     *truths, data = pm.draw([*model.free_RVs, model["y"]], replicates, random_seed=rng)
-    constrain = model.compile_fn(model.replace_rvs_by_values(model.free_RVs), inputs=model.value_vars)
+    constrain = model.compile_fn(
+        model.replace_rvs_by_values(model.free_RVs), inputs=model.value_vars
+    )
 
     def summary(*values):
         return [*values[:4], values[4][0], values[4][N // 2], values[4].mean()]
@@ -54,7 +56,18 @@ if __name__ == "__main__":
     parser.add_argument("--replicates", type=int, default=300)
     replicates, rng, rows = parser.parse_args().replicates, np.random.default_rng(0), []
     for law in LAWS:
-        counts = [np.bincount(x * BINS // (KEPT + 1), minlength=BINS) for x in ranks(law, replicates, rng)]
+        counts = [
+            np.bincount(x * BINS // (KEPT + 1), minlength=BINS) for x in ranks(law, replicates, rng)
+        ]
         rows.append([law, *(f"{stats.chisquare(x).pvalue:.2f}" for x in counts)])
-    header = ["p-value", "mu", "phi", "sigma", "shape or mean", "first state", "middle state", "path's mean"]
+    header = [
+        "p-value",
+        "mu",
+        "phi",
+        "sigma",
+        "shape or mean",
+        "first state",
+        "middle state",
+        "path's mean",
+    ]
     print_table(header, rows)

@@ -55,7 +55,9 @@ def at_length(n):
     tuned(weibull(100), 30)
     model = weibull(n)
     before = cases.peak_megabytes()
-    return sweep_seconds(*tuned(model, 55), 30_000_000 // n) / n, cases.peak_megabytes() - before
+    return sweep_seconds(
+        *tuned(model, 26 if n > 1e5 else 1000), 20_000_000 // n
+    ) / n, cases.peak_megabytes() - before
 
 
 def build_seconds(peer):
@@ -78,9 +80,12 @@ def batch_model(series, n=2000):
 
 
 def draw_seconds(steps, draws):
+    """After tuning, and so with no compilation."""
+    clock = []
     with weibull(1000) as model:
-        idata = pm.sample(draws, tune=draws, step=steps(model), chains=1, **QUIET)
-    return idata.posterior.attrs["sampling_time"] / (2 * draws)
+        options = {"step": steps(model), "callback": lambda **_: clock.append(time.perf_counter())}
+        pm.sample(draws, tune=1000, chains=1, **options, **QUIET)
+    return (clock[-1] - clock[-draws]) / (draws - 1)
 
 
 def paper_steps(model):
@@ -95,7 +100,9 @@ def profile(step, point):
     entries = pstats.Stats(profiler).stats
     total = sum(entry[2] for entry in entries.values())
     ranked = sorted(entries.items(), key=lambda item: -item[1][2])[:10]
-    return ", ".join(f"`{key[2].strip('<>')}` {100 * entry[2] / total:.0f}%" for key, entry in ranked)
+    return ", ".join(
+        f"`{key[2].strip('<>')}` {100 * entry[2] / total:.0f}%" for key, entry in ranked
+    )
 
 
 def compare(label, ours, theirs, unit):
@@ -107,23 +114,45 @@ if __name__ == "__main__":
     (short, _), (long, megabytes) = isolated(at_length, 10_000), isolated(at_length, 1_000_000)
     warm = [min(isolated(build_seconds, peer) for _ in range(2)) for peer in (False, True)]
     with tempfile.TemporaryDirectory() as empty:
-        cold = isolated(build_seconds, False, NUMBA_CACHE_DIR=empty, PYTENSOR_FLAGS=f"base_compiledir={empty}")
+        cold = isolated(
+            build_seconds, False, NUMBA_CACHE_DIR=empty, PYTENSOR_FLAGS=f"base_compiledir={empty}"
+        )
     batch = sweep_seconds(*tuned(batch_model(50), 200), 50)
     single = sweep_seconds(*tuned(weibull(2000), 200), 2000)
-    paper, nuts = draw_seconds(paper_steps, 5000), draw_seconds(lambda model: pm.NUTS(), 700)
+    paper, nuts = draw_seconds(paper_steps, 10_000), draw_seconds(lambda model: pm.NUTS(), 1000)
     model = weibull(1000)
     own = [model[name] for name in ("mu", "phi", "sigma", "h")]
     steps = {"paper": tuned(model, 500, vars=own, method="paper"), "adaptive": tuned(model, 1000)}
     print_table(
         ["measure", "ours", "against", "ratio"],
         [
-            compare("a sweep, per observation: n = 1,000,000 against 10,000", 1e9 * long, 1e9 * short, "ns"),
+            compare(
+                "a sweep, per observation: n = 1,000,000 against 10,000",
+                1e9 * long,
+                1e9 * short,
+                "ns",
+            ),
             ["growth of peak memory, n = 1,000,000", f"{megabytes:.0f} MB", "", ""],
             compare("building the step against nutpie's compilation, caches warm", *warm, "s"),
             ["building the step, caches empty", f"{cold:.0f} s", "", ""],
-            compare("a sweep of 50 series against 50 of one, n = 2,000", 1e3 * batch, 5e4 * single, "ms"),
-            compare("a draw of `paper` and Metropolis against PyMC's NUTS", 1e6 * paper, 1e6 * nuts, "µs"),
-            *([f"a sweep of `{name}`, n = 1,000", f"{1e6 * sweep_seconds(*x, 5000):.0f} µs", "", ""] for name, x in steps.items()),
+            compare(
+                "a sweep of 50 series against 50 of one, n = 2,000", 1e3 * batch, 5e4 * single, "ms"
+            ),
+            compare(
+                "a draw of `paper` and Metropolis against PyMC's NUTS",
+                1e6 * paper,
+                1e6 * nuts,
+                "µs",
+            ),
+            *(
+                [
+                    f"a sweep of `{name}`, n = 1,000",
+                    f"{1e6 * sweep_seconds(*x, 5000):.0f} µs",
+                    "",
+                    "",
+                ]
+                for name, x in steps.items()
+            ),
         ],
     )
     for name, x in steps.items():

@@ -23,7 +23,7 @@ def row(name, model):
     for _ in range(draws):
         point, (stats,) = step.step(point)
         x = point["h"] - origin
-        sums, last = sums + [x, x * x, x * last], x
+        sums, last = sums + np.array([x, x * x, x * last]), x
         parameters.append([value for key, value in point.items() if key != "h"])
         acceptance.append(stats["path_acceptance"])
         warned |= stats["warning"] is not None

@@ -70,7 +70,9 @@ def in_pymc(case, sampler, draws, tune):
             options["step"] = pm.NUTS()
         else:
             options = {"chains": int(sampler.split()[1])}  # "ums, 4 chains"
-        posterior = pm.sample(draws, tune=tune, var_names=parameters(model), **options, **QUIET).posterior
+        posterior = pm.sample(
+            draws, tune=tune, var_names=parameters(model), **options, **QUIET
+        ).posterior
     seconds = posterior.attrs["sampling_time"]
     return columns(posterior, parameters(model)), seconds, time.perf_counter() - began - seconds
 

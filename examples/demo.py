@@ -3,7 +3,6 @@
 import arviz as az
 import numpy as np
 import pymc as pm
-
 import scd
 from figures import band, new_axes, save
 

@@ -15,7 +15,9 @@ def new_axes(rows=1, columns=1, height=3.2):
 
 def band(ax, x, draws):
     """The median and the central 90% of draws whose last axis runs along ``x``."""
-    low, middle, high = np.quantile(np.asarray(draws).reshape(-1, len(x)), [0.05, 0.5, 0.95], axis=0)
+    low, middle, high = np.quantile(
+        np.asarray(draws).reshape(-1, len(x)), [0.05, 0.5, 0.95], axis=0
+    )
     ax.fill_between(x, low, high, alpha=0.3, linewidth=0, label="90% band")
     ax.plot(x, middle, linewidth=1, label="posterior median")
 

@@ -5,12 +5,12 @@ import time
 
 import numpy as np
 import pymc as pm
-from scipy import stats
-
-import pymc_ums as ums
 import scd
 import slice_sampler
 from figures import new_axes, save
+from scipy import stats
+
+import pymc_ums as ums
 
 EXPERIMENTS = [("weibull", 0.5), ("weibull", 1.0), ("gamma", 1.0), ("gamma", 2.0)]
 STATES = {"h100": 99, "h500": 499, "h1000": 999}
@@ -71,12 +71,20 @@ def acceptance(number, label, idata):
     rates = [idata.sample_stats[f"{x}_acceptance"].values.mean() for x in ("parameter", "path")]
     rates.append(np.mean(np.diff(idata.posterior["shape"].values[0]) != 0))
     pairs = zip(rates, PAPER_ACCEPTANCE[number], strict=True)
-    return f"| {label} | " + " | ".join(f"{100 * ours:.1f} ({theirs})" for ours, theirs in pairs) + " |"
+    return (
+        f"| {label} | "
+        + " | ".join(f"{100 * ours:.1f} ({theirs})" for ours, theirs in pairs)
+        + " |"
+    )
 
 
 def efficiency(label, h, seconds, paper):
     each = np.array([inefficiency(x) for x in h.T])
-    ours = [*each[list(STATES.values())], inefficiency(h.mean(axis=1)), inefficiency(np.median(h, axis=1))]
+    ours = [
+        *each[list(STATES.values())],
+        inefficiency(h.mean(axis=1)),
+        inefficiency(np.median(h, axis=1)),
+    ]
     cells = [f"{a:.1f} ({b})" for a, b in zip([*ours, seconds], paper, strict=True)]
     cells[-1:-1] = f"{each.mean():.1f}", f"{np.median(each):.1f}"
     return f"| {label} | " + " | ".join(cells) + " |"
@@ -85,7 +93,9 @@ def efficiency(label, h, seconds, paper):
 def tables(draws):
     recovered = ["| case | | true | mean | 95% interval | sd | IF |", "| --- " * 7 + "|"]
     accepted = ["| case | parameters | path | shape |", "| --- " * 4 + "|"]
-    header = "| case | h100 | h500 | h1000 | path's mean | path's median | mean IF | median IF | s |"
+    header = (
+        "| case | h100 | h500 | h1000 | path's mean | path's median | mean IF | median IF | s |"
+    )
     compared = [header, "| --- " * 9 + "|"]
     for number, (law, shape) in enumerate(EXPERIMENTS):
         label, (path, y) = f"{law.title()} {shape:g}", scd.simulate(law, shape)
@@ -116,7 +126,9 @@ def figures():
         law = stats.loggamma(a / 2, loc=-np.log(b / 2))
         x = np.linspace(law.ppf(1e-3), law.isf(1e-6), 400)
         ax.plot(x, law.pdf(x), label="exact")
-        ax.plot(x, mixture_density(x, *ums.unified_mixture(a, b, 1)), "r--", label="unified mixture")
+        ax.plot(
+            x, mixture_density(x, *ums.unified_mixture(a, b, 1)), "r--", label="unified mixture"
+        )
         ax.set_title(f"a = {a}, b = {b}, c = 1", fontsize="medium")
     save(axes[0], "paper_kernels")
 

@@ -39,7 +39,9 @@ def _parameter_density(value, which, theta, sums, n):
     first, now, before, now_squared, before_squared, cross = sums
     drift = mu * (1 - phi)
     squares = now_squared - 2 * phi * cross + phi**2 * before_squared
-    squares += (n - 1) * drift**2 - 2 * drift * (now - phi * before) + (1 - phi**2) * (first - mu) ** 2
+    squares += (
+        (n - 1) * drift**2 - 2 * drift * (now - phi * before) + (1 - phi**2) * (first - mu) ** 2
+    )
     path = 0.5 * math.log(1 - phi**2) - n * math.log(sigma) - 0.5 * squares / sigma**2
     return path - mu**2 / 50 - sigma**2 / 2
 

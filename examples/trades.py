@@ -10,9 +10,9 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
+from figures import band, new_axes, save
 
 import pymc_ums as ums
-from figures import band, new_axes, save
 
 HOURS = ("09:30", "16:00")
 OPEN, CLOSE = 9.5 * 3600, 16 * 3600
@@ -36,7 +36,9 @@ def simulate_times(days=2, seed=0):
             clock.append(clock[-1] + np.round(unit * np.exp(true_curve(clock[-1]))))
             if clock[-1] > CLOSE:
                 break
-        times.append(pd.Timestamp("2024-01-08") + pd.to_timedelta(day * 86400 + np.array(clock), "s"))
+        times.append(
+            pd.Timestamp("2024-01-08") + pd.to_timedelta(day * 86400 + np.array(clock), "s")
+        )
     return np.concatenate(times)
 
 
@@ -49,7 +51,9 @@ def tick_model(ticks, resolution=1.0, df=8):
         gamma = pm.Uniform("gamma", 0, 10)
         beta = pm.Normal("beta", 0, 1, shape=df)
         h = ums.LatentAR1("h", mu, phi, sigma, restart=ticks["restart"])
-        ums.WeibullDuration("y", h + basis @ beta, gamma, resolution=resolution, observed=ticks["duration"])
+        ums.WeibullDuration(
+            "y", h + basis @ beta, gamma, resolution=resolution, observed=ticks["duration"]
+        )
     return model
 
 
@@ -68,9 +72,15 @@ def plot(ticks, model, idata, simulated):
     top.set(xlabel="hour of the day", ylabel="mean duration where h = mu, s")
 
     # The trace has no path. A short chain that keeps it is enough for a picture.
-    path = pm.sample(200, tune=30, chains=1, model=model, random_seed=0, compute_convergence_checks=False)
+    path = pm.sample(
+        200, tune=30, chains=1, model=model, random_seed=0, compute_convergence_checks=False
+    )
     first_day = slice(np.append(np.flatnonzero(ticks["restart"]), len(ticks))[1])
-    band(bottom, ticks["time_of_day"].to_numpy()[first_day] / 3600, path.posterior["h"].values[..., first_day])
+    band(
+        bottom,
+        ticks["time_of_day"].to_numpy()[first_day] / 3600,
+        path.posterior["h"].values[..., first_day],
+    )
     bottom.set(xlabel="hour of the first day", ylabel="h")
     save(top, "trades")
 
@@ -83,7 +93,9 @@ if __name__ == "__main__":
     options = parser.parse_args()
     times = pd.read_csv(options.csv)["time"] if options.csv else simulate_times()
 
-    ticks = ums.trade_durations(times, hours=HOURS, ties="merge" if options.ignore_rounding else "keep")
+    ticks = ums.trade_durations(
+        times, hours=HOURS, ties="merge" if options.ignore_rounding else "keep"
+    )
     print(f"{len(ticks)} durations, mean {ticks['duration'].mean():.1f} s")
     model = tick_model(ticks, resolution=None if options.ignore_rounding else 1.0)
     idata = fit(model, options.draws)

@@ -19,7 +19,8 @@ from pymc_ums.core.target import Index
 class Block(NamedTuple):
     """Coordinates that are proposed together."""
 
-    index: Index  # (groups, d): one group, or one for each series
+    # (groups, d): one group, or one for each series
+    index: Index  # type: ignore[assignment]
     proposal: Proposal  # of values[index] less their regression on the anchors
     anchors: Index  # coordinates outside the block
     regression: Array  # (groups, d, anchors)

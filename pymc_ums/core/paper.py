@@ -9,7 +9,7 @@ from pymc_ums.core import kalman, mixtures
 from pymc_ums.core.joint_moves import probability
 from pymc_ums.core.path_moves import Augmentation, PathInfo, log_correction, propose_path
 from pymc_ums.core.sampler import DrawInfo, Sampler
-from pymc_ums.core.simd import Array
+from pymc_ums.core.simd import Array, kernel
 from pymc_ums.core.sites import Site, State
 from pymc_ums.core.stencil import newton, stencil
 from pymc_ums.core.target import Index, Layout, Target
@@ -20,7 +20,7 @@ MOST_PARAMETERS = 12
 SHAPE_STEP = 0.1  # the sd of step 2's random walk
 MOST_NEWTON_STEPS = 8
 LONGEST_NEWTON_STEP = 4.0  # in sds
-CLOSE_ENOUGH = 0.3  # in sds: the step after one this short is about a hundredth
+CLOSE_ENOUGH = 0.7  # in sds: searching on after a step this short does not raise acceptance
 
 
 class Gaussian(NamedTuple):
@@ -44,7 +44,7 @@ class PaperSampler(Sampler):
 
     def learn(self, start: WarmStart) -> None:
         alpha, self.memory["shapes"] = split(self.target.layout)
-        root = start.roots[0][0] if alpha.size else np.empty((0, 0))
+        root = start.roots[0][0].copy() if alpha.size else np.empty((0, 0))
         self.memory.update(alpha=alpha, origin=Gaussian(start.values[alpha], root))
 
     def finish_tuning(self) -> None:
@@ -57,8 +57,8 @@ class PaperSampler(Sampler):
         before = state.h
         state, path, parameters, mode = joint_move(rng, state, memory["alpha"], memory["origin"])
         if tune:
-            origin = memory["origin"]
-            memory["origin"] = origin._replace(mean=origin.mean + 0.02 * (mode - origin.mean))
+            mean, root = memory["origin"]
+            memory["origin"] = Gaussian(0.98 * mean + 0.02 * mode, root)
         return state, DrawInfo(path.acceptance, parameters, 1, state.h != before, path.log_ratio)
 
 
@@ -89,12 +89,11 @@ def joint_move(
     acceptance, laplace = np.nan, origin
     if alpha.size:
         laplace = find_mode(target, frame.values, alpha, site, origin)
-        z = rng.standard_normal(alpha.size)
-        z_now = np.linalg.solve(laplace.root, frame.values[alpha] - laplace.mean)
-        both = frame.values[None].repeat(2, axis=0)
-        both[1, alpha] = laplace.mean + laplace.root @ z
+        both, density_ratio = _propose(
+            frame.values, alpha, *laplace, rng.standard_normal(alpha.size)
+        )
         now, proposed = log_marginal(target, both, site).tolist()
-        acceptance = probability(proposed - now + 0.5 * (z @ z - z_now @ z_now))
+        acceptance = probability(proposed - now + density_ratio)
         if rng.random() < acceptance:
             frame = frame.approximator.frame(both[1])
 
@@ -124,18 +123,54 @@ def find_mode(
     however far the search gets.
     """
     rule = stencil(alpha.size)
-    points = values[None].repeat(len(rule.points), axis=0)
     (mean, root), last, height = origin, origin.mean, -np.inf
     for _ in range(MOST_NEWTON_STEPS):
-        points[:, alpha] = mean + rule.points @ root.T
-        heights = log_marginal(target, points, site)
+        heights = log_marginal(target, _place(values, alpha, mean, root, rule.points), site)
         if not (heights[0] >= height and math.isfinite(sum(heights.tolist()))):
             mean, root = 0.5 * (mean + last), 0.7 * root  # overshot, or left the prior's support
             continue
         last, height = mean, heights[0]
-        whitening, step = newton(rule.gradient, rule.hessian, heights)
-        root, length = root @ whitening, math.hypot(*step.tolist())
-        mean = mean + root @ step * min(1.0, LONGEST_NEWTON_STEP / (length or 1.0))
+        mean, root, length = _advance(mean, root, rule.gradient, rule.hessian, heights)
         if length < CLOSE_ENOUGH:
             break
     return Gaussian(mean, root)
+
+
+# With three parameters, NumPy's overhead would be most of the cost of these.
+
+
+@kernel
+def _place(values: Array, alpha: Index, mean: Array, root: Array, points: Array) -> Array:
+    """A copy of ``values`` for each point, with ``mean + root @ point`` for alpha."""
+    placed = np.empty((len(points), values.size))
+    for i in range(len(points)):
+        for a in range(values.size):
+            placed[i, a] = values[a]
+        for a in range(alpha.size):
+            placed[i, alpha[a]] = mean[a]
+            for b in range(alpha.size):
+                placed[i, alpha[a]] += root[a, b] * points[i, b]
+    return placed
+
+
+@kernel
+def _advance(
+    mean: Array, root: Array, gradient: Array, hessian: Array, heights: Array
+) -> tuple[Array, Array, float]:
+    """The mean and root after a Newton step, and the step's full length in sds."""
+    whitening, step = newton(gradient, hessian, heights)
+    root, length = root @ whitening, np.sqrt(step @ step)
+    return mean + (root @ step) * min(1.0, LONGEST_NEWTON_STEP / length), root, length
+
+
+@kernel
+def _propose(
+    values: Array, alpha: Index, mean: Array, root: Array, z: Array
+) -> tuple[Array, float]:
+    """The current and the proposed values, and ``log q(current) - log q(proposed)``."""
+    both, gap = _place(values, alpha, mean, root, z.repeat(2).reshape(-1, 2).T.copy()), mean.copy()
+    for a in range(alpha.size):
+        both[0, alpha[a]] = values[alpha[a]]
+        gap[a] -= values[alpha[a]]
+    now = np.linalg.inv(root) @ gap
+    return both, 0.5 * np.sum(z * z - now * now).item()

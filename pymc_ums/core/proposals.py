@@ -12,14 +12,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_ums.core.simd import Array, kernel
+from pymc_ums.core.simd import Array, Column, at, kernel
 
 MOST_COMPONENTS = 4
 DRAWS_PER_COMPONENT = 15  # and per dimension
 LARGEST_STRETCH = 3.0  # as a log
 # Component 0 is wide and heavy, so that no corner of the posterior is out of the proposal's reach.
 GUARD_WEIGHT, GUARD_SCALE, GUARD_DF = 0.04, 1.4, 3.0
-# phi, sigma and shapes have long tails that tuning seldom visits. Each gets a component drawn out along it.
+# phi, sigma and shapes have long tails that tuning seldom visits. Each gets a component.
 TAIL_WEIGHT, TAIL_SCALE = 0.05, 2.2
 
 
@@ -83,8 +83,8 @@ class Proposal(NamedTuple):
     def independent(self, rng: np.random.Generator, x: Array) -> tuple[Array, Array]:
         """A fresh draw for each group, and ``log q(x) - log q(draw)``."""
         uniforms, normals = rng.random(len(x)), rng.standard_normal(x.shape)
-        # Only one component is used in a group, but two scalar draws cost less than one of an array.
-        guard, usual = rng.chisquare(GUARD_DF, len(x)), rng.chisquare(self.df[-1], len(x))
+        size = len(x) if len(x) > 1 else None  # a scalar draw costs a fraction of an array's
+        guard, usual = rng.chisquare(GUARD_DF, size), rng.chisquare(self.df[-1], size)
         return _independent(*self, x, uniforms, normals, guard, usual)
 
     def walk(self, rng: np.random.Generator, scale: Array) -> Array:
@@ -258,8 +258,8 @@ def _independent(
     x: Array,
     uniforms: Array,
     normals: Array,
-    guard_chi2: Array,
-    usual_chi2: Array,
+    guard_chi2: Column,
+    usual_chi2: Column,
 ) -> tuple[Array, Array]:
     draw, log_ratio = np.empty(x.shape), np.empty(x.shape[0])
     for g in range(x.shape[0]):
@@ -267,7 +267,7 @@ def _independent(
         while rest > 0.0 and k + 1 < df.size:
             k += 1
             rest -= weights[g, k]
-        stretch = np.sqrt(df[k] / (usual_chi2[g] if k else guard_chi2[g]))
+        stretch = np.sqrt(df[k] / (at(usual_chi2, g) if k else at(guard_chi2, g)))
         for a in range(x.shape[1]):
             draw[g, a] = means[g, k, a]
             for b in range(a + 1):

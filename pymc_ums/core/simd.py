@@ -33,7 +33,7 @@ _ROUGH_SERIES = tuple(LOG_2**k / math.factorial(k) for k in range(4, -1, -1))
 _ATANH_SERIES = tuple(2 / k for k in range(21, 0, -2))
 
 
-def at(column: Any, j: int) -> Any:
+def at(column: Any, j: Any) -> Any:
     """Element ``j`` of an array; a scalar stands for every element, and None for ``j`` itself."""
     return j if column is None else column[j] if np.ndim(column) else column
 
@@ -43,7 +43,7 @@ def _at(column: Any, j: Any) -> Any:
     # Resolved at compile time, so a scalar column costs nothing in the loop.
     if isinstance(column, types.Array):
         return lambda column, j: column[j]
-    if isinstance(column, types.NoneType):
+    if isinstance(column, type(types.none)):
         return lambda column, j: j
     return lambda column, j: column
 
@@ -106,17 +106,3 @@ def softplus(x: float) -> float:
     small = exp(-abs(x))
     whole = 1.0 + small
     return (x if x > 0.0 else 0.0) + log(whole) + (small - (whole - 1.0)) / whole
-
-
-@reduction
-def row_sums(values: Array, rows: int) -> Array:
-    """The sum of each of ``rows`` equal stretches of a vector."""
-    n = values.size // rows
-    sums = np.empty(rows)
-    for i in range(rows):
-        row = values[i * n : (i + 1) * n]
-        total = 0.0
-        for t in range(n):
-            total += row[t]
-        sums[i] = total
-    return sums

@@ -13,7 +13,7 @@ import numpy as np
 
 from pymc_ums.core import kalman
 from pymc_ums.core.forms import Form, Kernel
-from pymc_ums.core.simd import Array, Column, at, kernel, row_sums
+from pymc_ums.core.simd import Array, Column, at, kernel, reduction
 from pymc_ums.core.target import Conditional, Index, Target, Term
 
 NODES = math.sqrt(3) * np.array([[-1.0], [0.0], [1.0]])
@@ -153,8 +153,9 @@ class Frame:
 
         The Jacobian of `path` cancels the prior's normalising constant but for the determinant.
         """
-        prior = kalman.log_prior_kernel(*self.model.law, self.target.marks, h)
-        return prior + row_sums(log_likelihood, self.target.rows) - 0.5 * self.filtered[1]
+        density = kalman.log_prior_kernel(*self.model.law, self.target.marks, h)
+        _add_likelihood(density, log_likelihood, self.filtered[1])
+        return density
 
 
 class State(NamedTuple):
@@ -168,6 +169,16 @@ class State(NamedTuple):
     def at(cls, frame: Frame, h: Array) -> "State":
         """The state with these values and this path."""
         return cls(frame, h, frame.model.log_likelihood(h))
+
+
+@reduction
+def _add_likelihood(density: Array, log_likelihood: Array, log_det: Array) -> None:
+    n = log_likelihood.size // density.size
+    for i in range(density.size):
+        row, total = log_likelihood[i * n : (i + 1) * n], 0.0
+        for t in range(n):
+            total += row[t]
+        density[i] += total - 0.5 * log_det[i]
 
 
 @kernel

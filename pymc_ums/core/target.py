@@ -21,11 +21,18 @@ class Term(NamedTuple):
     form: Form
     offset: Column
     slope: Column
-    index: Index | None = None  # None: observation t sees state t
+    # None: observation t sees state t
+    index: Index | None = None  # type: ignore[assignment]
     inactive: Index | None = None  # observations that count for nothing, such as missing ones
 
     def predictor(self, h: Array) -> Array:
-        """Each observation's eta."""
+        """Each observation's eta. It may be ``h`` itself."""
+        if (
+            self.index is None
+            and type(self.offset) is type(self.slope) is float
+            and self[1:3] == (0, 1)
+        ):
+            return h
         size = h.size if self.index is None else self.index.size
         return _predictor(self.offset, self.slope, self.index, h, size)
 

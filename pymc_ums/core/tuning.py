@@ -37,7 +37,12 @@ def begin(target: Target, blocks: list[Index], start: WarmStart) -> Memory:
     size, no_index = target.marks.size, np.empty(0, np.intp)
     memory: Memory = {"sweeps": FEWEST_SWEEPS, "history": [], "draws": 0, "window": FIRST_WINDOW}
     memory["knots"] = [
-        {"cost": np.full(size, 1 / length, np.float32), "budget": 1.0, "misfit": np.zeros(size, np.float32), "count": 0}
+        {
+            "cost": np.full(size, 1 / length, np.float32),
+            "budget": 1.0,
+            "misfit": np.zeros(size, np.float32),
+            "count": 0,
+        }
         for length in (40, 200)
     ]
     memory.update(blocks=[], plans=[], typical=None)

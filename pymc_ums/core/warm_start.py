@@ -93,7 +93,9 @@ def cold_start(target: Target, values: Array, own: list[Index]) -> WarmStart:
 class _Climb:
     """Newton steps of the values, in turn with those of the centres."""
 
-    def __init__(self, target: Target, values: Array, centres: list[Centre] | None, blocks: list[Index]):
+    def __init__(
+        self, target: Target, values: Array, centres: list[Centre] | None, blocks: list[Index]
+    ):
         self.target, self.values, self.blocks = target, values, blocks
         self.centres = _first_centres(target, values) if centres is None else centres
         self.bases = [first_basis(index) for index in blocks]

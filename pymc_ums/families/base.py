@@ -18,7 +18,7 @@ Tensor = Any
 class Affine(NamedTuple):
     """``offset + slope * h.ravel()[index]``. With no index, the path plays no part."""
 
-    index: Tensor | None
+    index: Tensor | None  # type: ignore[assignment]
     offset: Tensor
     slope: Tensor
 
@@ -66,9 +66,9 @@ class Piece(NamedTuple):
 class Law(ABC):
     """The law of observations ``y`` given their linear predictor eta.
 
-    `pieces` and `data` are called with PyTensor variables in the fields. The other methods are called on a
-    copy that holds their values, as float arrays that broadcast against ``y``. A missing
-    observation is NaN.
+    `pieces` and `data` are called with PyTensor variables in the fields. The other methods are
+    called on a copy that holds their values, as float arrays that broadcast against ``y``. A
+    missing observation is NaN.
     """
 
     y: Tensor

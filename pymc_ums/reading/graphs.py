@@ -44,7 +44,9 @@ def _shaping_inputs(x: Variable) -> list[Variable]:
         if isinstance(node.op, Nonzero | Unique | ARange):
             found += node.inputs
         elif isinstance(node.op, AdvancedSubtensor):
-            found += [i for i in node.inputs[1:] if getattr(i, "dtype", "bool") == "bool" or not i.ndim]
+            found += [
+                i for i in node.inputs[1:] if getattr(i, "dtype", "bool") == "bool" or not i.ndim
+            ]
         elif isinstance(node.op, Subtensor | Repeat | Alloc | Reshape):
             found += node.inputs[1:]
     return found

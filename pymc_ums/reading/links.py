@@ -58,6 +58,7 @@ class LinkReader:
         self._states = pt.arange(pt.prod(path.shape), dtype="int64").reshape(
             path.shape, ndim=path.ndim
         )
+        self._indices: dict[Variable, Tensor] = {}
         self.same_state: list[Variable] = []
         """Conditions on the data: that the parts of a link see the same time point."""
 
@@ -199,6 +200,7 @@ class LinkReader:
             index = next(iter(seen), None)
         else:
             index = apply([pt.zeros((), "int64") if i is None else i for i in indices])
+        index = self._indices.setdefault(x, index)  # one object, so that a switch sees it is one
         return Signed(Affine(index, apply(list(offsets)), apply(list(slopes))), apply(list(signs)))
 
     def _add(self, a: Affine, b: Affine) -> Affine:

@@ -77,7 +77,7 @@ class ModelTarget:
     def evaluate(self, values: Array) -> Conditional:
         """See `Target.evaluate`."""
         columns = self._function(values)
-        if self.rows == 1 and len(self.shape) == 1:
+        if len(self.shape) == 1:
             coefficients = np.array(columns[2:7])[:, None]
         else:
             coefficients = np.empty((5, self.rows))
@@ -98,9 +98,12 @@ class ModelTarget:
     def evaluate_path_laws(self, values: Array) -> tuple[Array, Array, Array]:
         """See `Target.evaluate_path_laws`."""
         log_prior, *columns, level = self._path_laws(values)
-        coefficients = np.empty((5, self.rows, len(values)))
-        for row, column in zip(coefficients, columns, strict=True):
-            row[:] = column.T
+        if len(self.shape) == 1:
+            coefficients = np.array(columns)[:, None]
+        else:
+            coefficients = np.empty((5, self.rows, len(values)))
+            for row, column in zip(coefficients, columns, strict=True):
+                row[:] = column.T
         return log_prior, coefficients, np.ascontiguousarray(level.T).reshape(-1, len(values))
 
     def laws(self, values: Array) -> list[Law]:
@@ -137,7 +140,9 @@ class ModelTarget:
         self._slots = [(x.name, part, shapes[x.name]) for x, part in graphs.slices.items()]
         model, path, law = self.structure.model, self.structure.path, self.structure.law
         observations = [model.rvs_to_values[rv] for rv in model.observed_RVs]
-        self._data = shared_data([*model.basic_RVs, *model.potentials, *observations, *graphs.priors])
+        self._data = shared_data(
+            [*model.basic_RVs, *model.potentials, *observations, *graphs.priors]
+        )
         self.reference: DataFunction | None = None  # the model's own logp, once `verify` builds it
         inputs = [graphs.values, graphs.path_shape]
 

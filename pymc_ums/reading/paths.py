@@ -51,7 +51,8 @@ def read_path(rv: Variable) -> PathGraph:
         drift, sigma = _normal(rv, parameters[1], "innovation_dist", time_axis=0)
     valid = (sigma > 0) & (first_sd > 0) & (first_sd < np.inf)
     first_sd = pt.where(valid, as_float(first_sd), np.nan)
-    return PathGraph(*map(as_float, (phi, sigma, drift, first_mean, first_sd, level)), restart)
+    columns = map(as_float, (phi, sigma, drift, first_mean, first_sd, level))
+    return PathGraph._make([*columns, restart])
 
 
 def _normal(path: Variable, rv: Variable, role: str, time_axis: int) -> list[Variable]:

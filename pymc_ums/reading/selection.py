@@ -61,7 +61,8 @@ def assign(
 def _paths(
     model: Model, allowed: Sequence[Variable], shapes: dict[Variable, tuple[int, ...]]
 ) -> list[Structure]:
-    structures, errors = [], []
+    structures: list[Structure] = []
+    errors = []
     for rv in allowed:
         # A walk that only continues a path, as for a forecast, is drawn with that path.
         if isinstance(rv.owner.op, PATH_OPS) and not any(rv in x.leaves for x in structures):
@@ -74,10 +75,12 @@ def _paths(
                 if isinstance(rv.owner.op, LatentAR1RV) or np.prod(shapes[rv]) > LARGEST_PARAMETER:
                     raise
                 errors.append(error)
+    if errors and not structures:
+        raise errors[0]
     if not structures:
         names = ", ".join(f"'{rv.name}'" for rv in allowed)
-        raise (errors or [None])[0] or UnsupportedModelError(
-            f"UnifiedMixtureStep found no latent path among {names}. Include one: {SUPPORTED_PATHS}."
+        raise UnsupportedModelError(
+            f"UnifiedMixtureStep found no latent path among {names}. Use {SUPPORTED_PATHS}."
         )
     return structures
 
@@ -105,7 +108,7 @@ def _related(
         per_series = (
             len(batch) == 1 and shape[:1] == batch and np.prod(shape[1:]) <= MOST_PER_SERIES
         )
-        return any_size or per_series or bool(np.prod(shape) <= LARGEST_PARAMETER)
+        return bool(any_size or per_series or np.prod(shape) <= LARGEST_PARAMETER)
 
     related, stack = set(structure.leaves), [structure.path, *structure.children]
     while stack:

@@ -54,7 +54,7 @@ class Structure:
             if path in sources([potential], self.variables):
                 raise self.refusal(
                     potential,
-                    "it is a Potential that depends on the path. Express it as an observed variable",
+                    "it is a Potential that depends on the path. Make it an observed variable",
                 )
         self.children = [rv for rv in model.basic_RVs if path in self.parents(rv)]
 

@@ -11,6 +11,7 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RNGConsumerOp
 
+from pymc_ums.core.forms import Form
 from pymc_ums.core.target import Layout
 from pymc_ums.core.warm_start import LARGEST_BLOCK
 from pymc_ums.families.base import Law, Tensor
@@ -25,7 +26,7 @@ class TermGraph(NamedTuple):
     """One piece of an observed variable. Its graphs are of random variables."""
 
     observed: Observed
-    form: type
+    form: type[Form]
     columns: list[Variable]  # offset, slope, then the form's
     active: Variable
 
@@ -89,7 +90,9 @@ class ValueGraphs:
         series = [x for x in own_values if by_series and self._is_by_series(x, law, columns)]
         self.series_priors = [x for x in self.priors if sources([x], set(series))]
         self.seen_by_series = {
-            term.observed.rv for term, group in zip(self.terms, columns, strict=True) if sources(group, set(series))
+            term.observed.rv
+            for term, group in zip(self.terms, columns, strict=True)
+            if sources(group, set(series))
         }
         shared = sorted((x for x in own_values if x not in series), key=self.size)
         used = set(ancestors([*law, *self.priors, *(x for group in columns for x in group)]))
@@ -130,7 +133,7 @@ class ValueGraphs:
         return np.array([i for part in parts for i in range(part.start, part.stop)], np.intp)
 
     def convert(self, outputs: Sequence[Variable]) -> list[Variable]:
-        """Graphs of `values` and `path_shape`. They may use the path's shape, but not its values."""
+        """Graphs of `values` and `path_shape`. They may use the path's shape, not its values."""
         shape = [self.path_shape[i] for i in range(self.path_value.ndim)]
         replacements = {self.path_value: pt.broadcast_to(np.float64(0), shape)}
         for x, part in self.slices.items():
@@ -148,7 +151,7 @@ class ValueGraphs:
                 "its law or its observations' depends on a random variable that is not part of "
                 "the model, such as a minibatch or a .dist(). Name that variable in the model",
             )
-        return outputs
+        return list(outputs)
 
     def _described(self) -> list[Variable]:
         parts = [self.structure.law.restart]

@@ -103,7 +103,7 @@ class UnifiedMixtureStep(BlockedStep):
             return steps[0]
         rngs = get_random_generator(options.pop("rng", None)).spawn(len(steps))
         for step, rng in zip(steps, rngs, strict=True):
-            step.__init__(rng=rng, **options)
+            cls.__init__(step, rng=rng, **options)
         return CompoundStep(steps)
 
     @classmethod

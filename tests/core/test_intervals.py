@@ -1,5 +1,7 @@
 """Interval probabilities against quadrature in logs, far into the tails."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from scipy import integrate, special
@@ -26,7 +28,7 @@ def log_mass(nu, low, high):
                 epsabs=1e-14 * reach,
                 epsrel=1e-12,
             )[0]
-            for a, b in zip(cuts[:-1], cuts[1:], strict=True)
+            for a, b in pairwise(cuts)
         ]
     return nu * peak - np.exp(peak) + np.log(sum(parts)) - special.gammaln(nu)
 

@@ -75,73 +75,108 @@ TIMES, RETURNS, COUNTS, TICKS = (
 )
 CASES = {
     "exponential": Case(lambda h, s, **y: ums.ExponentialDuration("y", h, **y), gamma, TIMES),
-    "weibull": Case(lambda h, s, **y: ums.WeibullDuration("y", h, s, **y), weibull, TIMES, (0.5, 2)),
+    "weibull": Case(
+        lambda h, s, **y: ums.WeibullDuration("y", h, s, **y), weibull, TIMES, (0.5, 2)
+    ),
     "gamma": Case(lambda h, s, **y: ums.GammaDuration("y", h, s, **y), gamma, TIMES, (0.5, 3)),
     "volatility": Case(
         lambda h, s, **y: pm.Normal("y", s, pt.exp(h / 2), **y),
-        lambda h, s: stats.norm(s, np.exp(h / 2)), RETURNS, (0.9, 1.5),
+        lambda h, s: stats.norm(s, np.exp(h / 2)),
+        RETURNS,
+        (0.9, 1.5),
     ),
     "zero return": Case(
         lambda h, s, **y: pm.Normal("y", 0, pt.exp(h / 2), **y),
-        lambda h, s: stats.norm(0, np.exp(h / 2)), RETURNS,
+        lambda h, s: stats.norm(0, np.exp(h / 2)),
+        RETURNS,
     ),
     "normal mean": Case(lambda h, s, **y: pm.Normal("y", h, s, **y), stats.norm, RETURNS, (0.5, 2)),
     "student t": Case(
         lambda h, s, **y: pm.StudentT("y", s, lam=pt.exp(-h), **y),
-        lambda h, s: stats.t(s, 0, np.exp(h / 2)), RETURNS, (1, 6),
+        lambda h, s: stats.t(s, 0, np.exp(h / 2)),
+        RETURNS,
+        (1, 6),
     ),
     "poisson": Case(
         lambda h, s, **y: pm.Poisson("y", pt.exp(h + s * np.arange(N)), **y),
-        lambda h, s: stats.poisson(np.exp(h + s * np.arange(N))), COUNTS, (-0.5, 0.5),
+        lambda h, s: stats.poisson(np.exp(h + s * np.arange(N))),
+        COUNTS,
+        (-0.5, 0.5),
     ),
     "poisson, rare": Case(
         lambda h, s, **y: pm.Poisson("y", 0.02 * pt.exp(h), **y),
-        lambda h, s: stats.poisson(0.02 * np.exp(h)), [0, 0, 0, 0],
+        lambda h, s: stats.poisson(0.02 * np.exp(h)),
+        [0, 0, 0, 0],
     ),
     "poisson, large": Case(
         lambda h, s, **y: pm.Poisson("y", 2e4 * pt.exp(h), **y),
-        lambda h, s: stats.poisson(2e4 * np.exp(h)), [15000, 31000, 22000, 12000],
+        lambda h, s: stats.poisson(2e4 * np.exp(h)),
+        [15000, 31000, 22000, 12000],
         grid=np.linspace(-0.6, 0.6, 301),
     ),
     "negative binomial": Case(
         lambda h, s, **y: pm.NegativeBinomial("y", mu=pt.exp(h), alpha=s, **y),
-        lambda h, s: stats.nbinom(s, s / (s + np.exp(h))), COUNTS, (0.5, 4),
+        lambda h, s: stats.nbinom(s, s / (s + np.exp(h))),
+        COUNTS,
+        (0.5, 4),
     ),
     "bernoulli": Case(
         lambda h, s, **y: pm.Bernoulli("y", logit_p=s * h, **y),
-        lambda h, s: stats.bernoulli(special.expit(s * h)), [1, 1, 0, 1], (0.5, 2),
+        lambda h, s: stats.bernoulli(special.expit(s * h)),
+        [1, 1, 0, 1],
+        (0.5, 2),
     ),
     "binomial": Case(
         lambda h, s, **y: pm.Binomial("y", 7, pm.math.sigmoid(h), **y),
-        lambda h, s: stats.binom(7, special.expit(h)), COUNTS,
+        lambda h, s: stats.binom(7, special.expit(h)),
+        COUNTS,
     ),
     "gumbel": Case(lambda h, s, **y: pm.Gumbel("y", h, s, **y), stats.gumbel_r, RETURNS, (0.5, 2)),
     "censored weibull": Case(
         lambda h, s, **y: pm.Censored("y", pm.Weibull.dist(s, pt.exp(h)), 0.125, 2.0, **y),
-        lambda h, s: stats.weibull_min(s, scale=np.exp(h)), [0.3, 2.0, 0.8, 0.125], (0.5, 2), limits=(0.125, 2),
+        lambda h, s: stats.weibull_min(s, scale=np.exp(h)),
+        [0.3, 2.0, 0.8, 0.125],
+        (0.5, 2),
+        limits=(0.125, 2),
     ),
     "censored gamma": Case(
         lambda h, s, **y: pm.Censored("y", pm.Gamma.dist(s, s * pt.exp(-h)), None, 2.0, **y),
-        gamma, [0.3, 2.0, 2.0, 0.1], (0.5, 3), limits=(-np.inf, 2),
+        gamma,
+        [0.3, 2.0, 2.0, 0.1],
+        (0.5, 3),
+        limits=(-np.inf, 2),
     ),
     "rounded exponential": Case(
-        lambda h, s, **y: ums.ExponentialDuration("y", h, resolution=1, **y), gamma, TICKS, resolution=1
+        lambda h, s, **y: ums.ExponentialDuration("y", h, resolution=1, **y),
+        gamma,
+        TICKS,
+        resolution=1,
     ),
     "rounded weibull": Case(
-        lambda h, s, **y: ums.WeibullDuration("y", h, s, resolution=1, **y), weibull, TICKS, (0.5, 2), 1
+        lambda h, s, **y: ums.WeibullDuration("y", h, s, resolution=1, **y),
+        weibull,
+        TICKS,
+        (0.5, 2),
+        1,
     ),
     "rounded gamma": Case(
         lambda h, s, **y: ums.GammaDuration("y", h, s, resolution=1, **y), gamma, TICKS, (0.5, 3), 1
     ),
     "rounded weibull, halt": Case(
         lambda h, s, **y: ums.WeibullDuration("y", h, s, resolution=1, **y),
-        weibull, [0, 4592, 0, 1], (0.7, 1.2), 1,
+        weibull,
+        [0, 4592, 0, 1],
+        (0.7, 1.2),
+        1,
     ),
     "rounded gamma, halt": Case(
         lambda h, s, **y: ums.GammaDuration("y", h, s, resolution=1, **y),
-        gamma, [0, 4592, 0, 1], (0.5, 1.5), 1,
+        gamma,
+        [0, 4592, 0, 1],
+        (0.5, 1.5),
+        1,
     ),
-}  # fmt: skip
+}
 IN_THE_PAPER = ["exponential", "weibull", "gamma", "zero return"]
 RUNS = [(name, "adaptive") for name in CASES] + [(name, "paper") for name in IN_THE_PAPER]
 

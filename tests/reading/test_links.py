@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from hypothesis import example, given, settings
+from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 
 import pymc_ums as ums
@@ -143,7 +143,7 @@ AFFINE = [
     lambda x, s: pt.log(s * pt.exp(x)) / 2,
     lambda x, s: x - 0.3 * x,
     lambda x, s: x + pt.where(X > 0, s * x, 0),
-    lambda x, s: pt.where(X > s - 2, x, x + 1),
+    lambda x, s: pt.where(s - 2 < X, x, x + 1),
     lambda x, s: pt.stack([x, 0.5 * x]).T[:, 1],
     lambda x, s: pt.repeat(x[:3], 2),
 ]
@@ -174,13 +174,20 @@ LAWS = [
     lambda x, rate, s: negative(mu=rate, alpha=s),
     lambda x, rate, s: binomial(5, rate / (1 + rate)),
     lambda x, rate, s: law(pm.Gumbel)(x, s),
-    lambda x, rate, s: law(pm.Censored)(pm.Weibull.dist(s, rate), None, 5),
+    # A gentle tail: far out, PyMC's own survival function underflows.
+    lambda x, rate, s: law(pm.Censored, Y / 40)(pm.Weibull.dist(0.5, rate), None, 0.125),
     lambda x, rate, s: law(ums.GammaDuration)(x, s, resolution=1),
     lambda x, rate, s: law(pm.Laplace)(x, s),
 ]
 
 
-@settings(max_examples=40, derandomize=True, deadline=None, database=None)
+@settings(
+    max_examples=40,
+    derandomize=True,
+    deadline=None,
+    database=None,
+    phases=[Phase.explicit, Phase.generate],
+)
 @given(
     st.lists(st.sampled_from(AFFINE * 3 + NOT_AFFINE), max_size=3),
     st.sampled_from(POSITIVE),

@@ -151,7 +151,7 @@ def test_bad_arguments():
     with pm.Model():
         on = pm.Bernoulli("on", 0.5)
         h = ums.LatentAR1("h", on, 0.5, 1, shape=6)
-        with pytest.raises(ValueError, match="'on'.*discrete"):
+        with pytest.raises(ValueError, match=r"'on'.*discrete"):
             ums.UnifiedMixtureStep([h, on])
         with pytest.raises(ValueError, match="not a free variable"):
             ums.UnifiedMixtureStep([h, pm.Deterministic("twice", 2 * h)])
@@ -170,7 +170,10 @@ def test_bad_arguments():
         (lambda h: pm.Normal("y", h, 1, observed=[np.inf, 0, 1]), "inf at position 0"),
         (lambda h: pm.Poisson("y", pt.exp(h), observed=[1, -2, 3]), "-2.0 at position 1"),
         (lambda h: pm.Binomial("y", 2, logit_p=h, observed=[1, 2, 3]), "position 2.*trials"),
-        (lambda h: pm.Poisson("y", pt.exp(h + [0, np.nan, 0]), observed=[1, 2, 3]), "position 1"),
+        (
+            lambda h: pm.Poisson("y", pt.exp(h + np.array([0, np.nan, 0])), observed=[1, 2, 3]),
+            "position 1",
+        ),
         (lambda h: pm.Poisson("y", [1, 0, 1] * pt.exp(h), observed=[1, 2, 3]), "position 1"),
         (
             lambda h: pm.Censored(

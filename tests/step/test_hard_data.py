@@ -138,3 +138,9 @@ def test_exact_posteriors_of_real_data(name, method, count):
         assert abs(x.mean() - float(mean)) < checks.Z_LIMIT * error + rounding, variable
         # mu's tails are so heavy, where phi nears 1, that neither side knows its sd well.
         assert variable == "mu" or x.std() == pytest.approx(float(sd), rel=0.15), variable
+
+
+def test_so_many_zero_returns_that_there_is_no_posterior():
+    y = cases.simulate("normal") * (np.arange(1000) % 5 > 1)
+    with cases.standard_model("normal", y), pytest.raises(ValueError, match="returns of zero"):
+        pm.sample(10, **ONE_CHAIN)

@@ -71,7 +71,14 @@ def test_short_paths_and_no_tuning(n, tune, method):
 
 @pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 @pytest.mark.parametrize(
-    "way", ["imputed", "imputed by PyMC's Weibull", pytest.param("imputed by Slice", marks=pytest.mark.slow), "data", "index"]
+    "way",
+    [
+        "imputed",
+        "imputed by PyMC's Weibull",
+        pytest.param("imputed by Slice", marks=pytest.mark.slow),
+        "data",
+        "index",
+    ],
 )
 def test_missing_values(way):
     y = np.array([0.3, np.nan, 0.8, 0.05])

@@ -1,0 +1,42 @@
+"""The manual's code blocks, and the scripts in examples/, run as they stand."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [
+    page
+    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    if "```python" in page.read_text()
+]
+
+
+def run(arguments, folder):
+    result = subprocess.run(
+        [sys.executable, *arguments], cwd=folder, capture_output=True, text=True
+    )
+    assert result.returncode == 0, result.stderr[-4000:]
+    return result.stdout
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_code_blocks(page, tmp_path, monkeypatch):
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    code = "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M))
+    assert run(["-c", code + "\nprint('reached the end')"], tmp_path).endswith("reached the end\n")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("script", "figure"),
+    [(name, name) for name in ("demo", "coal_mining", "sp500", "van_drivers")]
+    + [("trades --draws 100", "trades"), ("paper --draws 500", "paper_gumbel")],
+)
+def test_scripts(script, figure, tmp_path):
+    name, *options = script.split()
+    run([ROOT / "examples" / f"{name}.py", *options], tmp_path)
+    assert (tmp_path / "output" / f"{figure}.png").stat().st_size > 10_000
