@@ -91,7 +91,7 @@ class Future:
         old, axes = self.past(x), self.time_axes(x)
         if not axes:
             raise ValueError(f"data has '{name}', which does not vary over time. Leave it out.")
-        new = np.ma.filled(np.ma.asarray(np.asanyarray(given), dtype=float), np.nan)
+        new: np.ndarray = np.ma.filled(np.ma.asarray(np.asanyarray(given), dtype=float), np.nan)
         shapes = [(*old.shape[:a], self.steps, *old.shape[a + 1 :]) for a in axes]
         new = np.broadcast_to(new, shapes[-1]) if new.ndim == 0 and len(axes) == 1 else new
         fitting = [a for a, shape in zip(axes, shapes, strict=True) if new.shape == shape]

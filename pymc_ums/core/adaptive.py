@@ -68,7 +68,7 @@ class AdaptiveSampler(Sampler):
                 rates += [info.acceptance for info in infos]
             else:
                 state, infos = series_moves(rng, state, u, block, walks)
-                rates += [np.mean(info.acceptance) for info in infos]
+                rates += [float(np.mean(info.acceptance)) for info in infos]
             if tune:
                 tuning.record_joint_moves(block, plan, infos)
         return state, float(sum(rates) / len(rates))

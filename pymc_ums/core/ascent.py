@@ -79,7 +79,7 @@ def _derivatives(
     rule = stencil(x.shape[1], cross_terms)
     for _ in range(6):
         heights = np.column_stack([height(basis @ point) for point in rule.points])
-        outside = ~np.isfinite(heights).all(axis=1)
+        outside = np.asarray(~np.isfinite(heights).all(axis=1))
         if not (outside & np.isfinite(heights[:, 0])).any():
             break
         basis = np.where(outside[:, None, None], 0.2 * basis, basis)

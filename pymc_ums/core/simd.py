@@ -13,7 +13,8 @@ from numba.core import types
 from numba.extending import intrinsic, overload
 from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+Array = NDArray[Any]
+"""Of float64. NumPy's stubs lose that type too often, and differently in each release."""
 Column = Array | float
 """One value per element, or one value for all."""
 

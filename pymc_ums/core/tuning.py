@@ -137,7 +137,7 @@ def _refinement_pays(
         start = state._replace(frame=approximator.frame(state.frame.values))
         u = start.frame.innovations(state.h)
         _, infos = moves(np.random.default_rng(seed), start, u, block, [False] * TRIALS)
-        return float(np.mean([info.acceptance for info in infos[TRIALS // 4 :]]))
+        return np.array([info.acceptance for info in infos[TRIALS // 4 :]], float).mean()
 
     frozen = acceptance(None)
     return frozen < JOINT_ACCEPTANCE and acceptance(typical) > 1.2 * frozen

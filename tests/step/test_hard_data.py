@@ -134,7 +134,7 @@ def test_exact_posteriors_of_real_data(name, method, count):
         )
     for variable, (mean, sd) in zip(names, np.reshape(figures.split(), (-1, 2)), strict=True):
         x, rounding = draws(idata, variable), 0.5 * 10.0 ** -len(mean.split(".")[1])
-        error = np.hypot(float(az.mcse(x)), 0.02 * float(sd))
+        error = np.hypot(np.asarray(az.mcse(x)).item(), 0.02 * float(sd))
         assert abs(x.mean() - float(mean)) < checks.Z_LIMIT * error + rounding, variable
         # mu's tails are so heavy, where phi nears 1, that neither side knows its sd well.
         assert variable == "mu" or x.std() == pytest.approx(float(sd), rel=0.15), variable
