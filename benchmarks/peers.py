@@ -13,7 +13,7 @@ SLOW_CENTRED = 3.0  # ESS/s. The non-centred form, whose draws are costly, is tr
 
 
 def headline(effort):
-    draws = {"ums": 20_000, "ums + Metropolis": 15_000, "ums, 4 chains": 1000}
+    draws = {"ums": 20_000, "ums + Metropolis": 40_000, "ums, 4 chains": 1000}
     draws |= {NUTPIE[0]: 5000, NUTPIE[1]: 1000, "PyMC NUTS": 500, "slice": 20_000}
     draws |= {"stochvol": 20_000} if has_stochvol() else {}
     results = {}

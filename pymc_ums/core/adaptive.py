@@ -11,6 +11,7 @@ from pymc_ums.core.target import Index
 from pymc_ums.core.warm_start import WarmStart, blocks
 
 SINGLE_SITE_SHARE = 0.1
+LONE_MIXTURE_SHARE = 0.25  # of the draws that have a single sweep
 
 
 class AdaptiveSampler(Sampler):
@@ -32,7 +33,8 @@ class AdaptiveSampler(Sampler):
             # The first sweep draws the path from the mixtures. Their indicators remember the old
             # path, so further sweeps alternate with the memoryless Gaussian approximation.
             before = state.h
-            state, info = self._move_path(rng, state, tune, mixed=sweep % 2 == 0)
+            mixed = sweep % 2 == 0 if count > 1 else rng.random() < LONE_MIXTURE_SHARE
+            state, info = self._move_path(rng, state, tune, mixed)
             moved |= state.h != before
             del before
             if rng.random() < SINGLE_SITE_SHARE:
