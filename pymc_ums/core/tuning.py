@@ -211,8 +211,8 @@ def _refit_blocks(memory: Memory, draws: Array, layout: Layout) -> None:
     # If another step's variable is slow, so is all that depends on it, whatever we spend here.
     moving = foreign[np.ptp(draws[:, foreign], axis=0) > 0]
     others = np.max(_inefficiency(draws[:, moving]), initial=1.0) / memory["sweeps"]
-    wanted = 1 if others > 2 * max(slowest, INEFFICIENCY) else _sweeps(slowest)
-    memory["sweeps"] = min(wanted, 2 * memory["sweeps"], 2 + memory["draws"] // 25)
+    wanted = math.ceil(slowest / (2 * others)) if others > 2 * INEFFICIENCY else _sweeps(slowest)
+    memory["sweeps"] = min(wanted, MOST_SWEEPS, 2 * memory["sweeps"], 2 + memory["draws"] // 25)
 
 
 def _regress(own: Array, anchors: Array) -> Array:
