@@ -13,7 +13,7 @@ from benchmarks.tables import print_table
 def row(name, model):
     step, point = ums.UnifiedMixtureStep(model=model, rng=0), model.initial_point()
     n = point["h"].size
-    tune, draws = (1000, 2000) if n < 10_000 else (400, 600)
+    tune, draws = (800, 1200) if n < 10_000 else (300, 400)
     for _ in range(tune):
         point, _ = step.step(point)
     step.stop_tuning()
