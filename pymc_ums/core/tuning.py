@@ -13,7 +13,7 @@ from scipy.stats import rankdata
 
 from pymc_ums.core import proposals
 from pymc_ums.core.joint_moves import Block, JointInfo, series_moves, shared_moves
-from pymc_ums.core.path_moves import PathInfo
+from pymc_ums.core.path_moves import SHORTEST_BLOCK, PathInfo
 from pymc_ums.core.proposals import Components, Proposal
 from pymc_ums.core.simd import Array, kernel
 from pymc_ums.core.sites import Approximator, Centre, State
@@ -28,7 +28,7 @@ WALK_ACCEPTANCE = 0.35
 JOINT_ACCEPTANCE = 0.45  # below it, refined centres are tried
 TRIALS = 48
 LONGEST_REFINED = 200_000  # beyond it the parameters move too little to be worth the memory
-FEWEST_SWEEPS, MOST_SWEEPS = 2, 32
+FEWEST_SWEEPS, SKEWED_SWEEPS, MOST_SWEEPS = 2, 10, 32
 INEFFICIENCY = 1.8  # of the worst parameter, at which the number of sweeps aims
 
 
@@ -122,6 +122,12 @@ def finish(memory: Memory, target: Target) -> None:
     """Refit for the last time, and drop the records."""
     if memory["moments"]["count"] >= FIRST_WINDOW:
         _refit(memory, target)
+        # Blocks this short mean a path far from Gaussian. The parameters then have tails in which
+        # the joint move is slow, and which tuning has seldom seen.
+        gaussian = memory["knots"][False]
+        knot_share = np.minimum(gaussian["cost"] / gaussian["budget"], 1 / SHORTEST_BLOCK).mean()
+        if memory["blocks"] and knot_share > 0.2 and target.marks.size >= 500:
+            memory["sweeps"] = max(memory["sweeps"], SKEWED_SWEEPS)
     memory.update(history=[], draws=0, window=FIRST_WINDOW)
 
 
