@@ -122,12 +122,12 @@ def finish(memory: Memory, target: Target) -> None:
     """Refit for the last time, and drop the records."""
     if memory["moments"]["count"] >= FIRST_WINDOW:
         _refit(memory, target)
-        # Blocks this short mean a path far from Gaussian. The parameters then have tails in which
-        # the joint move is slow, and which tuning has seldom seen.
-        gaussian = memory["knots"][False]
-        knot_share = np.minimum(gaussian["cost"] / gaussian["budget"], 1 / SHORTEST_BLOCK).mean()
-        if memory["blocks"] and knot_share > 0.2 and target.marks.size >= 500:
-            memory["sweeps"] = max(memory["sweeps"], SKEWED_SWEEPS)
+    # Blocks this short mean a path far from Gaussian. The parameters then have tails in which
+    # the joint move is slow, and which tuning has seldom seen.
+    gaussian = memory["knots"][False]
+    knot_share = np.minimum(gaussian["cost"] / gaussian["budget"], 1 / SHORTEST_BLOCK).mean()
+    if memory["blocks"] and knot_share > 0.2 and target.marks.size >= 500:
+        memory["sweeps"] = max(memory["sweeps"], SKEWED_SWEEPS)
     memory.update(history=[], draws=0, window=FIRST_WINDOW)
 
 
