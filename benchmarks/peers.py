@@ -74,7 +74,7 @@ def families(effort):
             theirs.append(measure(case, NUTPIE[1], int(500 * effort), tune=200))
         best = max(theirs, key=lambda result: result["rate"])
         peer = f"{number(best['rate'])} ({number(best['ess'])})"
-        ratio = f"{ours['rate'] / best['rate']:.0f}×"
+        ratio = number(ours["rate"] / best["rate"]) + "×"
         rows.append([case, f"{ours['factor']:.1f}", number(ours["rate"]), peer, ratio])
     print_table(["family", "worst IF", "ESS/s", "nutpie's ESS/s (ESS)", "ratio"], rows)
 

@@ -102,4 +102,7 @@ if __name__ == "__main__":
     print(az.summary(idata, round_to=3).to_string())
     plot(ticks, model, idata, simulated=not options.csv)
     if not options.csv:  # the basis has mean 0, so the curve's own mean goes into mu
-        print("The truth:", TRUTH | {"mu": TRUTH["mu"] + true_curve(ticks["time_of_day"]).mean()})
+        print(
+            "The truth:",
+            TRUTH | {"mu": TRUTH["mu"] + float(true_curve(ticks["time_of_day"]).mean())},
+        )

@@ -216,8 +216,11 @@ def _refit_blocks(memory: Memory, draws: Array, layout: Layout) -> None:
     memory["inefficiency"] = slowest
     # If another step's variable is slow, so is all that depends on it, whatever we spend here.
     moving = foreign[np.ptp(draws[:, foreign], axis=0) > 0]
-    others = np.max(_inefficiency(draws[:, moving]), initial=1.0) / memory["sweeps"]
-    wanted = math.ceil(slowest / (2 * others)) if others > 2 * INEFFICIENCY else _sweeps(slowest)
+    others = np.max(_inefficiency(draws[:, moving]), initial=1.0)
+    others *= memory["draws"] / len(memory["history"])  # from sweeps to draws
+    wanted = _sweeps(slowest)
+    if others > 2 * INEFFICIENCY:
+        wanted = 1 if slowest < 2 * others else FEWEST_SWEEPS
     memory["sweeps"] = min(wanted, MOST_SWEEPS, 2 * memory["sweeps"], 2 + memory["draws"] // 25)
 
 
