@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from pymc_ums.core import mixtures, tuning
-from pymc_ums.core.joint_moves import series_moves, shared_moves
+from pymc_ums.core import mixtures, scouting, tuning
+from pymc_ums.core.joint_moves import joint_moves
 from pymc_ums.core.path_moves import PathInfo, block_move, single_site_move
 from pymc_ums.core.sampler import DrawInfo, Sampler
+from pymc_ums.core.simd import Array
 from pymc_ums.core.sites import State
 from pymc_ums.core.target import Index
 from pymc_ums.core.warm_start import WarmStart, blocks
@@ -25,6 +26,11 @@ class AdaptiveSampler(Sampler):
 
     def finish_tuning(self) -> None:
         tuning.finish(self.memory, self.target)
+
+    def rehearse(self, values: Array) -> State:
+        state = super().rehearse(values)
+        scouting.rehearse(self.memory, state)
+        return state
 
     def sweeps(self, rng: np.random.Generator, state: State, tune: bool) -> tuple[State, DrawInfo]:
         count = self.memory["sweeps"]
@@ -62,15 +68,19 @@ class AdaptiveSampler(Sampler):
     ) -> tuple[State, float]:
         if not self.memory["blocks"]:
             return state, np.nan
-        u, rates = state.frame.innovations(state.h), []
+        now, rates = state.frame.whiten(state), []
         for block, plan in zip(self.memory["blocks"], self.memory["plans"], strict=True):
+            if plan["ridges"] and rng.random() < plan["ridge_share"]:
+                ridge = plan["ridges"][rng.integers(len(plan["ridges"]))]
+                now, infos = joint_moves(rng, now, ridge, [False])
+                rates.append(infos[0].rate)
+                if tune:
+                    tuning.record_ridge_move(plan, infos[0])
+                if ridge.index.size == block.index.size:
+                    continue
             walks = [rng.random() < plan["walk_share"] for _ in range(plan["moves"])]
-            if len(block.index) == 1:
-                state, infos = shared_moves(rng, state, u, block, walks)
-                rates += [info.acceptance for info in infos]
-            else:
-                state, infos = series_moves(rng, state, u, block, walks)
-                rates += [float(np.mean(info.acceptance)) for info in infos]
+            now, infos = joint_moves(rng, now, block, walks)
+            rates += [info.rate for info in infos]
             if tune:
                 tuning.record_joint_moves(block, plan, infos)
-        return state, float(sum(rates) / len(rates))
+        return now.state, sum(rates) / len(rates)

@@ -9,10 +9,16 @@ import numpy as np
 
 from pymc_ums.core.simd import Array
 from pymc_ums.core.stencil import newton, stencil
-from pymc_ums.core.target import Index
+from pymc_ums.core.target import Conditional, Index
 
 Objective = Callable[[Array], Array]
 """From values to a number for each series, and last their total with the whole prior."""
+
+
+def with_total(model: Conditional, parts: Array) -> Array:
+    """What an `Objective` returns, from each series' log density without the priors."""
+    out = np.append(parts + model.series_prior, parts.sum() + model.log_prior)
+    return np.where(np.isfinite(out), out, -np.inf)
 
 
 def first_basis(index: Index) -> Array:
@@ -26,7 +32,7 @@ def ascend(
     """One Newton step in each block. ``bases`` is updated. Return the values and the gain."""
     gain = 0.0
     for position, index in enumerate(blocks):
-        height = _restrict(objective, values, index)
+        height = restrict(objective, values, index)
         best, bases[position], step = _derivatives(
             height, values[index], bases[position], cross_terms
         )
@@ -50,13 +56,13 @@ def ascend(
 
 def curvature(objective: Objective, values: Array, index: Index) -> Array:
     """A (groups, d, d) root of the inverse Hessian in one block."""
-    height, basis = _restrict(objective, values, index), first_basis(index)
+    height, basis = restrict(objective, values, index), first_basis(index)
     for cross_terms in (False, False, True, True):
         _, basis, _ = _derivatives(height, values[index], basis, cross_terms)
     return basis
 
 
-def _restrict(objective: Objective, values: Array, index: Index) -> Objective:
+def restrict(objective: Objective, values: Array, index: Index) -> Objective:
     """The objective of each group, as a function of a (groups, d) step."""
 
     def height(step: Array) -> Array:

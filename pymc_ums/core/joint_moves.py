@@ -12,7 +12,7 @@ import numpy as np
 
 from pymc_ums.core.proposals import Proposal
 from pymc_ums.core.simd import Array
-from pymc_ums.core.sites import State
+from pymc_ums.core.sites import State, Whitened
 from pymc_ums.core.target import Index
 
 
@@ -28,6 +28,13 @@ class Block(NamedTuple):
     carry: Array  # (followers, d): by how much. A shear, so its Jacobian is 1.
     walk_scale: Array  # (groups,)
 
+    @classmethod
+    def alone(cls, index: Index, proposal: Proposal) -> "Block":
+        """With no anchors and no followers."""
+        (groups, d), none = index.shape, np.empty(0, np.intp)
+        regression, carry = np.empty((groups, d, 0)), np.empty((0, d))
+        return cls(index, proposal, none, regression, none, carry, np.full(groups, 2.4 / d**0.5))
+
 
 class JointInfo(NamedTuple):
     """What became of one proposal, in each group."""
@@ -35,6 +42,11 @@ class JointInfo(NamedTuple):
     walked: bool
     acceptance: Array | float
     step: Array
+
+    @property
+    def rate(self) -> float:
+        """The mean acceptance."""
+        return self.acceptance if isinstance(self.acceptance, float) else self.acceptance.mean()
 
 
 def propose(
@@ -50,56 +62,62 @@ def propose(
     return draw - residual, log_ratio
 
 
-def shared_moves(
-    rng: np.random.Generator, state: State, u: Array, block: Block, walks: list[bool]
-) -> tuple[State, list[JointInfo]]:
-    """Metropolis-Hastings steps on a block of one group: a random walk, or an independent draw."""
+def joint_moves(
+    rng: np.random.Generator, now: Whitened, block: Block, walks: list[bool]
+) -> tuple[Whitened, list[JointInfo]]:
+    """Metropolis-Hastings steps on a block: each a random walk, or an independent draw."""
+    return (_shared_moves if len(block.index) == 1 else _series_moves)(rng, now, block, walks)
+
+
+def _shared_moves(
+    rng: np.random.Generator, now: Whitened, block: Block, walks: list[bool]
+) -> tuple[Whitened, list[JointInfo]]:
+    """For a block of one group."""
     infos = []
-    current = _total(state)
     for walk in walks:
-        step, log_ratio = propose(rng, block, state.frame.values, walk)
-        values = state.frame.values.copy()
+        step, log_ratio = propose(rng, block, now.state.frame.values, walk)
+        values = now.state.frame.values.copy()
         values[block.index] += step
         if block.followers.size:
             values[block.followers] += block.carry @ step[0]
-        frame = state.frame.approximator.frame(values)
+        frame = now.state.frame.approximator.frame(values)
         acceptance = 0.0
         if math.isfinite(frame.model.log_prior):
-            proposal = State.at(frame, frame.path(u))
-            density = _total(proposal)
-            acceptance = probability(density - current + log_ratio[0]) if density < np.inf else 0.0
+            proposal = frame.colour(now.u)
+            if (density := _total(proposal)) < np.inf:
+                acceptance = probability(density - _total(now) + log_ratio[0])
             if rng.random() < acceptance:
-                state, current = proposal, density
+                now = proposal
             del proposal  # a rejected frame is large, and the next is about to be made
         del frame
         infos.append(JointInfo(walk, acceptance, step))
-    return state, infos
+    return now, infos
 
 
-def series_moves(
-    rng: np.random.Generator, state: State, u: Array, block: Block, walks: list[bool]
-) -> tuple[State, list[JointInfo]]:
-    """As `shared_moves`, for a block with a group in each series. Each accepts for itself."""
+def _series_moves(
+    rng: np.random.Generator, now: Whitened, block: Block, walks: list[bool]
+) -> tuple[Whitened, list[JointInfo]]:
+    """For a block with a group in each series. Each accepts for itself."""
     infos = []
-    approximator, rows = state.frame.approximator, len(block.index)
-    values, current = state.frame.values.copy(), _by_series(state)
-    h, likelihood = (part.reshape(rows, -1).copy() for part in state[1:])
+    frame, rows = now.state.frame, len(block.index)
+    values, own, current = frame.values.copy(), now.log_density.copy(), _by_series(now)
+    h, likelihood = (part.reshape(rows, -1).copy() for part in now.state[1:])
     for walk in walks:
         step, log_ratio = propose(rng, block, values, walk)
         proposed = values.copy()
         proposed[block.index] += step
-        frame = approximator.frame(proposed)
-        proposal = State.at(frame, frame.path(u))
+        proposal = frame.approximator.frame(proposed).colour(now.u)
         density = _by_series(proposal)
         acceptance = np.exp(np.minimum(density - current + log_ratio, 0.0))
         acceptance[np.isnan(acceptance) | ~np.isfinite(density)] = 0.0
         accepted = rng.random(rows) < acceptance
         values[block.index[accepted]] = proposed[block.index[accepted]]
-        current[accepted] = density[accepted]
-        h[accepted] = proposal.h.reshape(rows, -1)[accepted]
-        likelihood[accepted] = proposal.log_likelihood.reshape(rows, -1)[accepted]
+        current[accepted], own[accepted] = density[accepted], proposal.log_density[accepted]
+        h[accepted] = proposal.state.h.reshape(rows, -1)[accepted]
+        likelihood[accepted] = proposal.state.log_likelihood.reshape(rows, -1)[accepted]
         infos.append(JointInfo(walk, acceptance, step))
-    return State(approximator.frame(values), h.ravel(), likelihood.ravel()), infos
+    state = State(frame.approximator.frame(values), h.ravel(), likelihood.ravel())
+    return Whitened(state, now.u, own), infos
 
 
 def probability(log_ratio: float) -> float:
@@ -107,9 +125,9 @@ def probability(log_ratio: float) -> float:
     return 1.0 if log_ratio >= 0 else math.exp(log_ratio) if log_ratio < 0 else 0.0
 
 
-def _total(state: State) -> float:
-    return state.frame.model.log_prior + sum(state.frame.log_density(*state[1:]).tolist())
+def _total(point: Whitened) -> float:
+    return point.state.frame.model.log_prior + sum(point.log_density.tolist())
 
 
-def _by_series(state: State) -> Array:
-    return state.frame.model.series_prior + state.frame.log_density(*state[1:])
+def _by_series(point: Whitened) -> Array:
+    return point.state.frame.model.series_prior + point.log_density

@@ -20,7 +20,10 @@ LARGEST_STRETCH = 3.0  # as a log
 # Component 0 is wide and heavy, so that no corner of the posterior is out of the proposal's reach.
 GUARD_WEIGHT, GUARD_SCALE, GUARD_DF = 0.04, 1.4, 3.0
 # phi, sigma and shapes have long tails that tuning seldom visits. Each gets a component.
-TAIL_WEIGHT, TAIL_SCALE = 0.05, 2.2
+TAIL_WEIGHT, TAIL_SCALE = 0.04, 2.2
+# Component 1 is as heavy as the guard, and lets those leave their correlations behind: where sigma
+# is small enough, phi may be anything.
+LOOSE_WEIGHT, LOOSE_SCALE = 0.03, 2.5
 
 
 class Components(NamedTuple):
@@ -60,18 +63,22 @@ class Proposal(NamedTuple):
         long_tailed: NDArray[np.bool_],
         funnels: list[Funnel] | None = None,
     ) -> "Proposal":
-        """Give fitted normal mixtures heavier tails, and a guard."""
+        """Give fitted normal mixtures heavier tails, and the two guards."""
         overall = [moments(group) for group in groups]
         groups = [with_tails(group, long_tailed) for group in groups]
-        d, size = groups[0].means.shape[1], 1 + max(group.weights.size for group in groups)
+        d, size = groups[0].means.shape[1], 2 + max(group.weights.size for group in groups)
         weights, means = np.zeros((len(groups), size)), np.zeros((len(groups), size, d))
         scales = np.tile(np.eye(d), (len(groups), size, 1, 1))
-        df = np.array([GUARD_DF] + [10.0 + 3 * d] * (size - 1))
+        df = np.array([GUARD_DF] * 2 + [_usual_df(d)] * (size - 2))
         for g, group in enumerate(groups):
-            used = slice(1, 1 + group.weights.size)
-            means[g, 0], covariance = overall[g]
-            weights[g, 0], scales[g, 0] = GUARD_WEIGHT, GUARD_SCALE**2 * covariance
-            weights[g, used] = (1 - GUARD_WEIGHT) * group.weights
+            used = slice(2, 2 + group.weights.size)
+            means[g, :2], covariance = overall[g]
+            weights[g, :2], scales[g, :2] = (
+                (GUARD_WEIGHT, LOOSE_WEIGHT),
+                GUARD_SCALE**2 * covariance,
+            )
+            scales[g, 1] += np.diag(LOOSE_SCALE**2 * np.diag(covariance) * long_tailed)
+            weights[g, used] = (1 - GUARD_WEIGHT - LOOSE_WEIGHT) * group.weights
             means[g, used], scales[g, used] = group.means, group.covariances
         roots = _cholesky(scales)
         gammas = [math.lgamma((v + d) / 2) - math.lgamma(v / 2) - d / 2 * math.log(v) for v in df]
@@ -79,6 +86,11 @@ class Proposal(NamedTuple):
         funnels = funnels or [Funnel(np.zeros(d), np.zeros((d, d)))] * len(groups)
         centres, slopes = map(np.array, zip(*funnels, strict=True))
         return cls(weights, df, means, roots, np.array(gammas) - log_det, centres, slopes)
+
+    @property
+    def sd(self) -> Array:
+        """(groups, d): of the fitted mixture."""
+        return np.linalg.norm(self.roots[:, 0], axis=2) / GUARD_SCALE
 
     def independent(self, rng: np.random.Generator, x: Array) -> tuple[Array, Array]:
         """A fresh draw for each group, and ``log q(x) - log q(draw)``."""
@@ -97,7 +109,7 @@ class Proposal(NamedTuple):
         if rng.random() < 0.5:
             return (roots @ normals)[..., 0] * (scale * 2 ** rng.uniform(-2, 0.3))[:, None]
         step, axis = np.zeros((groups, d)), rng.integers(d)
-        sd = np.sqrt(np.sum(roots[:, axis] ** 2, axis=1))
+        sd = GUARD_SCALE * self.sd[:, axis]
         step[:, axis] = normals[:, 0, 0] * sd * scale * 2 ** rng.uniform(-1, 3)
         return step
 
@@ -202,11 +214,16 @@ def _em(z: Array, size: int, trust: float) -> Components:
 def _log_terms(mixture: Components, z: Array) -> Array:
     """(components, draws) log weights plus log densities, with the tails that `Proposal` gives."""
     d = z.shape[1]
-    df = 10.0 + 3 * d
+    df = _usual_df(d)
     roots = _cholesky(mixture.covariances)
     white = (z - mixture.means[:, None]) @ np.linalg.inv(roots).transpose(0, 2, 1)
     height = np.log(mixture.weights) - np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)
     return height[:, None] - 0.5 * (df + d) * np.log1p((white**2).sum(axis=2) / df)
+
+
+def _usual_df(d: int) -> float:
+    """Tails of one df waste more proposals the more dimensions there are."""
+    return 10.0 + 3 * d
 
 
 def _cholesky(matrices: Array) -> Array:
@@ -267,7 +284,7 @@ def _independent(
         while rest > 0.0 and k + 1 < df.size:
             k += 1
             rest -= weights[g, k]
-        stretch = np.sqrt(df[k] / (at(usual_chi2, g) if k else at(guard_chi2, g)))
+        stretch = np.sqrt(df[k] / (at(guard_chi2, g) if df[k] == GUARD_DF else at(usual_chi2, g)))
         for a in range(x.shape[1]):
             draw[g, a] = means[g, k, a]
             for b in range(a + 1):

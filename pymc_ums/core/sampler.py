@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from pymc_ums.core.path_moves import single_site_move
 from pymc_ums.core.simd import Array
 from pymc_ums.core.sites import Approximator, State
+from pymc_ums.core.skewed import approximator
 from pymc_ums.core.target import Index, Target
 from pymc_ums.core.warm_start import WarmStart, cold_start, warm_start
 
@@ -80,14 +81,14 @@ class Sampler(ABC):
         self._latest, info = self.sweeps(rng, self._state(values, h), tune)
         return self._latest, info
 
-    def rehearse(self, values: Array) -> None:
+    def rehearse(self, values: Array) -> State:
         """Call every kernel once, at no cost beyond a few sweeps. The sampler is spoilt."""
         start = cold_start(self.target, values, self.blocks())
         self.memory["centres"] = start.centres
         self.learn(start)
         rng, frame = np.random.default_rng(0), self.approximator.frame(values)
         state = single_site_move(rng, State.at(frame, frame.path(np.zeros(self.target.marks.size))))
-        self.sweeps(rng, state, tune=True)
+        return self.sweeps(rng, state, tune=True)[0]
 
     def _warm_start(self, values: Array, move_foreign: bool) -> WarmStart:
         start = warm_start(self.target, values, self.blocks(), move_foreign)
@@ -117,7 +118,7 @@ class Sampler(ABC):
         """For the centres in ``memory``."""
         known, centres = self._approximator, self.memory["centres"]
         if known is None or known.parabolas.centres is not centres:
-            known = Approximator(self.target, centres, self.memory.get("typical"))
+            known = approximator(self.target, centres, self.memory.get("typical"))
         self._approximator = known
         return known
 

@@ -12,13 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_ums.core import kalman
-from pymc_ums.core.forms import Form, Kernel
+from pymc_ums.core.forms import Form
 from pymc_ums.core.simd import Array, Column, at, kernel, reduction
 from pymc_ums.core.target import Conditional, Index, Target, Term
 
 NODES = math.sqrt(3) * np.array([[-1.0], [0.0], [1.0]])
 WEIGHTS = np.array([1, 4, 1]) / 6
-REFINEMENTS = 3
 
 
 class Centre(NamedTuple):
@@ -26,6 +25,11 @@ class Centre(NamedTuple):
 
     mean: Array
     sd: Array
+
+    @classmethod
+    def of(cls, term: Term, mean: Array, sd: Array) -> "Centre":
+        """From the mean and sd of each state."""
+        return cls(term.predictor(mean), np.abs(term._replace(offset=0.0).predictor(sd)))
 
     def nodes(self) -> Array:
         """The (3, observations) points of the Gauss-Hermite rule."""
@@ -58,54 +62,30 @@ class Parabolas:
 
 
 class Approximator:
-    """Makes the `Frame` of any values.
+    """Makes the `Frame` of any values."""
 
-    If the path's posterior shifts much with the parameters, no one set of centres serves. Given
-    the ``typical`` values to which they belong, they are then refined for each frame.
-    """
-
-    def __init__(self, target: Target, centres: list[Centre], typical: Array | None = None) -> None:
+    def __init__(self, target: Target, centres: list[Centre]) -> None:
         self.target = target
         self.parabolas = Parabolas(centres)
-        self._kernels = None
-        if typical is not None:
-            self._kernels = [term.form.kernel() for term in target.evaluate(typical).terms]
 
     def frame(self, values: Array) -> "Frame":
         """The model and its approximation at ``values``."""
-        model = self.target.evaluate(values)
-        if self._kernels is None:
-            return Frame(self, values, model, self.parabolas)
-        starts = zip(self.parabolas.centres, self._kernels, model.terms, strict=True)
-        frame = Frame(self, values, model, Parabolas([_rescale(*start) for start in starts]))
-        for _ in range(REFINEMENTS):
-            pairs = zip(frame.parabolas.centres, frame.moments()[2], strict=True)
-            centres = [Centre(*_approach(*old, *new)) for old, new in pairs]
-            frame = Frame(self, values, model, Parabolas(centres))
-        return frame
-
-
-def _rescale(centre: Centre, typical: Kernel | None, term: Term) -> Centre:
-    """Shrink a centre to the likelihood's peak by as much as that has sharpened."""
-    now = term.form.kernel()
-    if typical is None or now is None:
-        return centre
-    ratio = np.minimum(typical.c / np.asarray(now.c), 1.0)
-    gap = -now.d / np.asarray(now.c) - centre.mean
-    return Centre(centre.mean + (1 - ratio) * np.where(np.isfinite(gap), gap, 0), centre.sd * ratio)
+        return Frame(self, values, self.target.evaluate(values))
 
 
 class Frame:
     """All that follows from the values alone. Each part is computed when it is first needed."""
 
-    def __init__(
-        self, approximator: Approximator, values: Array, model: Conditional, parabolas: Parabolas
-    ) -> None:
+    def __init__(self, approximator: Approximator, values: Array, model: Conditional) -> None:
         self.approximator = approximator
         self.target = approximator.target
         self.values = values
         self.model = model
-        self.parabolas = parabolas
+
+    @cached_property
+    def parabolas(self) -> Parabolas:
+        """The frozen ones."""
+        return self.approximator.parabolas
 
     def term_sites(self) -> list[Site]:
         """Each term's parabolas, in its eta. They are shared: copy before writing."""
@@ -127,26 +107,31 @@ class Frame:
     @cached_property
     def filtered(self) -> tuple[Array, Array]:
         """The approximation's factor and log determinants (see `kalman.forward_filter`)."""
-        site = self.site
+        return self.filter(self.site)
+
+    def filter(self, site: Site) -> tuple[Array, Array]:
+        """As `filtered`, for any sites."""
         return kalman.forward_filter(*self.model.law, self.target.marks, *site, site.linear)
 
     def moments(self) -> tuple[Array, Array, list[Centre]]:
         """The approximation's mean and variance of each state, and mean and sd of each eta."""
         mean, variance = kalman.smooth(self.filtered[0], self.model.law.level, self.target.rows)
         sd = np.sqrt(variance)
-        centres = [
-            Centre(term.predictor(mean), np.abs(term._replace(offset=0.0).predictor(sd)))
-            for term in self.model.terms
-        ]
-        return mean, variance, centres
+        return mean, variance, [Centre.of(term, mean, sd) for term in self.model.terms]
 
     def path(self, u: Array) -> Array:
         """The path that has the standardised innovations ``u`` under the approximation."""
         return kalman.backward_sample(self.filtered[0], self.model.law.level, u, self.target.rows)
 
-    def innovations(self, h: Array) -> Array:
-        """The inverse of `path`."""
-        return kalman.whiten(self.filtered[0], self.model.law.level, h)
+    def colour(self, u: Array) -> "Whitened":
+        """The state that has the innovations ``u``."""
+        state = State.at(self, self.path(u))
+        return Whitened(state, u, self.log_density(state.h, state.log_likelihood))
+
+    def whiten(self, state: "State") -> "Whitened":
+        """The inverse of `colour`, for a state of this frame."""
+        u = kalman.whiten(self.filtered[0], self.model.law.level, state.h)
+        return Whitened(state, u, self.log_density(state.h, state.log_likelihood))
 
     def log_density(self, h: Array, log_likelihood: Array) -> Array:
         """By series, the exact log density of data and innovations, up to a constant.
@@ -171,6 +156,14 @@ class State(NamedTuple):
         return cls(frame, h, frame.model.log_likelihood(h))
 
 
+class Whitened(NamedTuple):
+    """A state in the coordinates of the joint moves: the values, and the path's innovations."""
+
+    state: State
+    u: Array
+    log_density: Array  # by series, less the priors of the values and any term in u alone
+
+
 @reduction
 def _add_likelihood(density: Array, log_likelihood: Array, log_det: Array) -> None:
     n = log_likelihood.size // density.size
@@ -179,15 +172,6 @@ def _add_likelihood(density: Array, log_likelihood: Array, log_det: Array) -> No
         for t in range(n):
             total += row[t]
         density[i] += total - 0.5 * log_det[i]
-
-
-@kernel
-def _approach(mean: Array, sd: Array, new_mean: Array, new_sd: Array) -> tuple[Array, Array]:
-    """A damped step: undamped, a wide centre and a narrow one can take turns for ever."""
-    for j in range(mean.size):
-        new_mean[j] = mean[j] + min(max(new_mean[j] - mean[j], -2 * sd[j]), 2 * sd[j])
-        new_sd[j] = max(0.7 * new_sd[j] + 0.3 * sd[j], 0.5 * sd[j])
-    return new_mean, new_sd
 
 
 @kernel

@@ -11,12 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.stats import rankdata
 
-from pymc_ums.core import proposals
-from pymc_ums.core.joint_moves import Block, JointInfo, series_moves, shared_moves
+from pymc_ums.core import proposals, scouting
+from pymc_ums.core.joint_moves import Block, JointInfo
 from pymc_ums.core.path_moves import SHORTEST_BLOCK, PathInfo
 from pymc_ums.core.proposals import Components, Proposal
 from pymc_ums.core.simd import Array, kernel
-from pymc_ums.core.sites import Approximator, Centre, State
+from pymc_ums.core.sites import Centre, State
 from pymc_ums.core.target import Index, Layout, Target
 from pymc_ums.core.warm_start import WarmStart
 
@@ -25,16 +25,14 @@ Memory = dict[str, Any]
 FIRST_WINDOW = 25
 PATH_ACCEPTANCE = 0.85
 WALK_ACCEPTANCE = 0.35
-JOINT_ACCEPTANCE = 0.45  # below it, refined centres are tried
-TRIALS = 48
-LONGEST_REFINED = 200_000  # beyond it the parameters move too little to be worth the memory
-FEWEST_SWEEPS, SKEWED_SWEEPS, MOST_SWEEPS = 2, 10, 32
+LONGEST_JUMP = 8.0  # squared, in sds: a few long ones must not decide between the kinds of proposal
+FEWEST_SWEEPS, MOST_SWEEPS = 2, 32
 INEFFICIENCY = 1.8  # of the worst parameter, at which the number of sweeps aims
 
 
 def begin(target: Target, blocks: list[Index], start: WarmStart) -> Memory:
     """The memory of a chain that knows only its warm start."""
-    size, no_index = target.marks.size, np.empty(0, np.intp)
+    size = target.marks.size
     memory: Memory = {"sweeps": FEWEST_SWEEPS, "history": [], "draws": 0, "window": FIRST_WINDOW}
     memory["knots"] = [
         {
@@ -47,23 +45,21 @@ def begin(target: Target, blocks: list[Index], start: WarmStart) -> Memory:
     ]
     memory.update(blocks=[], plans=[], typical=None)
     for index, roots in zip(blocks, start.roots, strict=True):
-        groups, d = index.shape
         laplace = [
             Components(np.ones(1), mean[None], (root @ root.T)[None])
             for mean, root in zip(start.values[index], roots, strict=True)
         ]
-        memory["blocks"].append(
-            Block(
-                index=index,
-                proposal=Proposal.of(laplace, _long_tailed(target.layout, index)),
-                anchors=no_index,
-                regression=np.empty((groups, d, 0)),
-                followers=no_index,
-                carry=np.empty((0, d)),
-                walk_scale=np.full(groups, 2.4 / math.sqrt(d)),
-            )
+        proposal = Proposal.of(laplace, _long_tailed(target.layout, index))
+        memory["blocks"].append(Block.alone(index, proposal))
+        memory["plans"].append(
+            {
+                "moves": 1,
+                "walk_share": 0.3,
+                "jumps": np.zeros((2, 3)),
+                "ridges": [],
+                "ridge_share": 0.6,
+            }
         )
-        memory["plans"].append({"moves": 1, "walk_share": 0.3, "jumps": np.zeros((2, 3))})
     memory["moments"] = _no_moments(start.centres)
     return memory
 
@@ -81,12 +77,17 @@ def record_path_move(knots: Memory, info: PathInfo) -> None:
 def record_joint_moves(block: Block, plan: Memory, infos: list[JointInfo]) -> None:
     """Note how far each kind of proposal goes, and steer the random walk's scale."""
     for walked, acceptance, step in infos:
-        jump = np.mean(acceptance * block.proposal.squared_length(step))
+        jump = np.mean(acceptance * np.minimum(block.proposal.squared_length(step), LONGEST_JUMP))
         plan["jumps"][int(walked)] += jump, 1, np.mean(acceptance)
         if walked:
             rate = 1.5 / math.sqrt(plan["jumps"][1, 1] + 3)
             block.walk_scale[:] *= np.exp(rate * (acceptance - WALK_ACCEPTANCE))
             block.walk_scale.clip(1e-6, 10.0, out=block.walk_scale)
+
+
+def record_ridge_move(plan: Memory, info: JointInfo) -> None:
+    """Propose from the ridges about as often as that is accepted."""
+    plan["ridge_share"] = min(max(0.99 * plan["ridge_share"] + 0.01 * info.rate, 0.15), 0.6)
 
 
 def record_sweep(memory: Memory, state: State) -> None:
@@ -106,47 +107,20 @@ def record_draw(rng: np.random.Generator, memory: Memory, state: State) -> None:
         _add_moments(sums, term.predictor(state.h), centre.mean)
     if memory["draws"] == memory["window"]:
         memory["window"] *= 2
-        seldom = any(
-            plan["jumps"][0, 2] < JOINT_ACCEPTANCE * plan["jumps"][0, 1]
-            for plan in memory["plans"][:1]
-        )
+        gaussian = memory["knots"][False]
+        knots = np.minimum(gaussian["cost"] / gaussian["budget"], 1 / SHORTEST_BLOCK)
         _refit(memory, frame.target)
-        if (seldom or memory["typical"] is not None) and state.h.size <= LONGEST_REFINED:
-            typical = frame.values.copy()
-            recent = memory["history"][len(memory["history"]) // 2 :]
+        if memory["blocks"]:
+            typical, recent = frame.values.copy(), memory["history"][len(memory["history"]) // 2 :]
             typical[: frame.target.layout.tracked] = np.median(recent, axis=0)
-            memory["typical"] = typical if _refinement_pays(rng, memory, state, typical) else None
+            scouting.scout(rng, memory, state, typical, knots)
 
 
 def finish(memory: Memory, target: Target) -> None:
     """Refit for the last time, and drop the records."""
     if memory["moments"]["count"] >= FIRST_WINDOW:
         _refit(memory, target)
-    # Blocks this short mean a path far from Gaussian. The parameters then have tails in which
-    # the joint move is slow, and which tuning has seldom seen.
-    gaussian = memory["knots"][False]
-    knot_share = np.minimum(gaussian["cost"] / gaussian["budget"], 1 / SHORTEST_BLOCK).mean()
-    if memory["blocks"] and knot_share > 0.2 and target.marks.size >= 500:
-        memory["sweeps"] = max(memory["sweeps"], SKEWED_SWEEPS)
     memory.update(history=[], draws=0, window=FIRST_WINDOW)
-
-
-def _refinement_pays(
-    rng: np.random.Generator, memory: Memory, state: State, typical: Array
-) -> bool:
-    """Try the same joint moves with frozen centres, and with refined ones."""
-    block, seed = memory["blocks"][0], rng.integers(2**63)
-    moves = shared_moves if len(block.index) == 1 else series_moves
-
-    def acceptance(typical: Array | None) -> float:
-        approximator = Approximator(state.frame.target, memory["centres"], typical)
-        start = state._replace(frame=approximator.frame(state.frame.values))
-        u = start.frame.innovations(state.h)
-        _, infos = moves(np.random.default_rng(seed), start, u, block, [False] * TRIALS)
-        return np.array([info.acceptance for info in infos[TRIALS // 4 :]], float).mean()
-
-    frozen = acceptance(None)
-    return frozen < JOINT_ACCEPTANCE and acceptance(typical) > 1.2 * frozen
 
 
 def _long_tailed(layout: Layout, index: Index) -> NDArray[np.bool_]:

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_ums.core.ascent import Objective, ascend, curvature, first_basis
+from pymc_ums.core.ascent import Objective, ascend, curvature, first_basis, with_total
 from pymc_ums.core.kalman import FIRST_SD, PHI, SIGMA
 from pymc_ums.core.simd import Array
 from pymc_ums.core.sites import NODES, WEIGHTS, Approximator, Centre
 from pymc_ums.core.stencil import newton, stencil
-from pymc_ums.core.target import Conditional, Index, Target, Term
+from pymc_ums.core.target import Index, Target, Term
 
 LARGEST_BLOCK = 32
 MOST_ROUNDS = 80
@@ -128,7 +128,7 @@ def _smooth_path(target: Target, values: Array, blocks: list[Index]) -> Array:
         model = target.evaluate(values)
         law = model.law.coefficients
         misses = (10 * (law[PHI] - 0.9)) ** 2 + np.log(law[SIGMA] / sigma) ** 2
-        return _with_total(model, -1000 * misses + 0 * law[FIRST_SD])
+        return with_total(model, -1000 * misses + 0 * law[FIRST_SD])
 
     bases = [first_basis(index) for index in blocks]
     for _ in range(15):
@@ -136,11 +136,6 @@ def _smooth_path(target: Target, values: Array, blocks: list[Index]) -> Array:
         if gain < 10:
             break
     return values
-
-
-def _with_total(model: Conditional, parts: Array) -> Array:
-    out = np.append(parts + model.series_prior, parts.sum() + model.log_prior)
-    return np.where(np.isfinite(out), out, -np.inf)
 
 
 def _first_centres(target: Target, values: Array) -> list[Centre]:
@@ -165,7 +160,7 @@ def _bound(target: Target, centres: list[Centre]) -> Objective:
             for node, weight in zip(NODES, WEIGHTS, strict=True):  # one at a time, for memory
                 density = term.log_density((eta.mean + node * eta.sd)[None])[0]
                 expected += weight * term.by_state(density, mean.size)
-        return _with_total(frame.model, frame.log_density(mean, expected))
+        return with_total(frame.model, frame.log_density(mean, expected))
 
     return objective
 

@@ -74,15 +74,17 @@ class ModelTarget:
         slots = self._slots[: len(self.graphs.own)]
         return {name: values[part].reshape(shape).copy() for name, part, shape in slots}
 
+    def name_of(self, coordinate: int) -> str:
+        """Of the random variable that a coordinate of the values belongs to."""
+        (value,) = (
+            x for x, part in self.graphs.slices.items() if part.start <= coordinate < part.stop
+        )
+        return str(self.structure.model.values_to_rvs[value].name)
+
     def evaluate(self, values: Array) -> Conditional:
         """See `Target.evaluate`."""
         columns = self._function(values)
-        if len(self.shape) == 1:
-            coefficients = np.array(columns[2:7])[:, None]
-        else:
-            coefficients = np.empty((5, self.rows))
-            for row, column in zip(coefficients, columns[2:7], strict=True):
-                row[:] = column
+        coefficients = self._coefficients(columns[2:7])
         terms, first = [], 8
         for position, graph in enumerate(self.graphs.terms):
             offset, slope, *own = columns[first : first + len(graph.columns)]
@@ -98,12 +100,7 @@ class ModelTarget:
     def evaluate_path_laws(self, values: Array) -> tuple[Array, Array, Array]:
         """See `Target.evaluate_path_laws`."""
         log_prior, *columns, level = self._path_laws(values)
-        if len(self.shape) == 1:
-            coefficients = np.array(columns)[:, None]
-        else:
-            coefficients = np.empty((5, self.rows, len(values)))
-            for row, column in zip(coefficients, columns, strict=True):
-                row[:] = column.T
+        coefficients = self._coefficients(columns, len(values))
         return log_prior, coefficients, np.ascontiguousarray(level.T).reshape(-1, len(values))
 
     def laws(self, values: Array) -> list[Law]:
@@ -126,6 +123,15 @@ class ModelTarget:
                     at_guess, at_offset = term.log_density(both)
                     guesses.append(np.where(at_offset > at_guess, both[1], guess))
         return guesses
+
+    def _coefficients(self, columns: list[Array], *lanes: int) -> Array:
+        """(5, series, lanes), from the columns of the path's law."""
+        if len(self.shape) == 1:
+            return np.array(columns)[:, None]
+        coefficients = np.empty((5, self.rows, *lanes))
+        for row, column in zip(coefficients, columns, strict=True):
+            row[:] = np.transpose(column)
+        return coefficients
 
     def _fits(self, shapes: dict[str, tuple[int, ...]]) -> bool:
         return (

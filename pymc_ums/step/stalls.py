@@ -51,15 +51,21 @@ def watch(
 
 
 def _slow_mixing(memory: dict[str, Any], target: ModelTarget) -> str | None:
-    """A warning if, in tuning, even many sweeps a draw left the draws far from independent."""
+    """A warning if tuning found a ridge that another step must cross, or mixed slowly itself."""
+    if memory.get("crawling") is not None:
+        name = target.name_of(memory["crawling"])
+        return (
+            f"The data hardly separate '{name}' from the path's own noise. A step that moves it "
+            "with the path held still will crawl, and may miss most of the posterior with no "
+            f"other sign. List '{name}' in the vars of UnifiedMixtureStep."
+        )
     factor = memory.get("inefficiency", 1.0) / memory.get("sweeps", 1)
     if memory.get("sweeps", 1) < MANY_SWEEPS or factor < SLOW:
         return None
     return (
         f"The parameters of '{target.structure.path.name}' mixed slowly in tuning, so this chain "
-        "may miss part of the posterior. The usual cause is that the data cannot tell the path's "
-        "own noise from the observations', as when phi is near 0 and the shape is free. Fix one "
-        "of them or tighten its prior, and compare several long chains."
+        "may miss part of the posterior. Tune for longer and compare several chains. If the data "
+        "cannot tell two parameters apart, fix one or tighten its prior."
     )
 
 

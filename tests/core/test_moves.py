@@ -4,20 +4,35 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from pymc_ums.core import joint_moves, kalman, mixtures, paper, path_moves, proposals, sites
+from pymc_ums.core import (
+    conditionals,
+    joint_moves,
+    kalman,
+    mixtures,
+    paper,
+    path_moves,
+    proposals,
+    sites,
+    skewed,
+)
 from pymc_ums.core.proposals import Components, Funnel, Proposal
-from pymc_ums.core.sites import Approximator, Centre, State
+from pymc_ums.core.sites import Centre, State
 from tests import checks
 from tests.core.toy import Toy
 
 N = 4
 
 
-def ranges(low, high):
-    return [(-1.0, 1.0), (-0.5, 0.9), (0.5, 1.5), (low, high)]
+def ranges(shapes, sigmas=(0.5, 1.5)):
+    return [(-1.0, 1.0), (-0.5, 0.9), sigmas, shapes]
 
 
-SHAPES = {"usual": (0.7, 3.0), "tiny": (0.05, 0.2), "beyond the paper": (7.0, 9.0)}
+BOXES = {
+    "usual": ranges((0.7, 3.0)),
+    "tiny": ranges((0.05, 0.2)),
+    "beyond the paper": ranges((7.0, 9.0)),
+    "rough path": ranges((0.3, 6.0), sigmas=(1.5, 4.0)),
+}
 DATA = {
     "usual": ("usual", [0.3, 2.5, 0.8, 0.05]),
     "tiny shape": ("tiny", [1e-9, 2.0, 1e-3, 6.0]),
@@ -26,11 +41,11 @@ DATA = {
 }
 
 
-def approximator(target, refined=False):
+def approximator(target, skew=False):
     """Centres that are off, so that the correction has work to do."""
     mean = np.clip(np.log(target.y.ravel()), -1, 6) + 0.3
-    typical = np.zeros(4 * target.rows) if refined else None
-    return Approximator(target, [Centre(mean, np.full(mean.size, 0.6))], typical)
+    typical = np.zeros(4 * target.rows) if skew else None
+    return skewed.approximator(target, [Centre(mean, np.full(mean.size, 0.6))], typical)
 
 
 def block(target):
@@ -45,10 +60,8 @@ def block(target):
     long_tailed, rows = np.array([False, True, True, False]), target.rows
     proposal = Proposal.of([mixture], long_tailed, [Funnel(np.full(4, 0.2), slopes)])
     proposal = Proposal(*(x if i == 1 else np.repeat(x, rows, 0) for i, x in enumerate(proposal)))
-    index, none = np.arange(4 * rows).reshape(rows, 4), np.empty(0, np.intp)
-    return joint_moves.Block(
-        index, proposal, none, np.empty((rows, 4, 0)), none, np.empty((0, 4)), np.ones(rows)
-    )
+    index = np.arange(4 * rows).reshape(rows, 4)
+    return joint_moves.Block.alone(index, proposal)._replace(walk_scale=np.ones(rows))
 
 
 def joint(walk, carried=False):
@@ -64,13 +77,12 @@ def joint(walk, carried=False):
                 base._replace(index=lead[None], followers=rest, carry=slopes),
                 base._replace(index=rest[None], anchors=lead, regression=slopes[None]),
             ]
-        moves = joint_moves.shared_moves if target.rows == 1 else joint_moves.series_moves
 
         def move(rng, state):
-            u = state.frame.innovations(state.h)
+            now = state.frame.whiten(state)
             for each in blocks:
-                state, _ = moves(rng, state, u, each, [walk] * 2)
-            return state
+                now, _ = joint_moves.joint_moves(rng, now, each, [walk] * 2)
+            return now.state
 
         return move
 
@@ -102,12 +114,13 @@ PATH_MOVES = {
     "single site": lambda target: path_moves.single_site_move,
 }
 JOINT_MOVES = {"independent": joint(False), "walk": joint(True)}
+SKEWED_MOVES = {"joint": joint(False), "path": PATH_MOVES["mixture with knots"]}
 SINGLE_MOVES = JOINT_MOVES | {"carried": joint(False, carried=True), "paper": paper_sweep}
 
 
-def geweke(prepare, shape, rows, replicates, repeats, refined=False):
+def geweke(prepare, shape, rows, replicates, repeats, skew=False):
     """Draw (parameters, path, data) from the model and move: the joint law must stay as it is."""
-    rng, box = np.random.default_rng(0), ranges(*SHAPES[shape])
+    rng, box = np.random.default_rng(0), BOXES[shape]
     results, moved, move = [], [], None
     for _ in range(replicates):
         values = special.logit(rng.random(4 * rows))
@@ -115,7 +128,7 @@ def geweke(prepare, shape, rows, replicates, repeats, refined=False):
         h, zeta = checks.draw_path(rng, *theta.T[:3], N), theta[:, 3:]
         target = Toy(np.exp(h) * rng.gamma(zeta, 1 / zeta, h.shape), box)
         move = move or prepare(target)
-        state = State.at(approximator(target, refined).frame(values), h.ravel())
+        state = State.at(approximator(target, skew).frame(values), h.ravel())
         with np.errstate(all="ignore"):
             for _ in range(repeats):
                 state = move(rng, state)
@@ -128,14 +141,22 @@ def geweke(prepare, shape, rows, replicates, repeats, refined=False):
     return np.max(np.abs(results.mean(axis=0)) / stats.sem(results))
 
 
-@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("shape", BOXES)
 @pytest.mark.parametrize("name", PATH_MOVES | JOINT_MOVES)
 def test_geweke_in_a_batch(name, shape):
     assert geweke((PATH_MOVES | JOINT_MOVES)[name], shape, 2000, 10, 6) < checks.Z_LIMIT
 
 
-def test_geweke_with_refined_centres():
-    assert geweke(joint(False), "usual", 2000, 10, 4, refined=True) < checks.Z_LIMIT
+@pytest.mark.parametrize("shape", BOXES)
+@pytest.mark.parametrize(("name", "rounds"), [("joint", 2), ("joint", 0), ("path", 2)])
+def test_geweke_with_skewed_frames(monkeypatch, name, rounds, shape):
+    """With no rounds the sites are off, so that the tables have work to do."""
+    monkeypatch.setattr(skewed, "ROUNDS", rounds)
+    assert geweke(SKEWED_MOVES[name], shape, 2000, 10, 3, skew=True) < checks.Z_LIMIT
+
+
+def test_geweke_with_skewed_frames_in_one_series():
+    assert geweke(SINGLE_MOVES["carried"], "usual", 1, 2000, 1, skew=True) < checks.Z_LIMIT
 
 
 @pytest.mark.parametrize("name", SINGLE_MOVES)
@@ -143,10 +164,10 @@ def test_geweke_in_one_series(name):
     assert geweke(SINGLE_MOVES[name], "usual", 1, 2000, 2) < checks.Z_LIMIT
 
 
-def against_quadrature(prepare, data, free):
+def against_quadrature(prepare, data, free, skew=False):
     """Many copies of one series. Joint moves keep u, so single-site moves go between them."""
     shape, y = DATA[data]
-    rng, box, rows = np.random.default_rng(1), ranges(*SHAPES[shape]), 2000
+    rng, box, rows = np.random.default_rng(1), BOXES[shape], 2000
     target = Toy(np.tile(y, (rows, 1)), box)
     fixed = list(target.constrain(np.zeros(4))[0])
     expected = checks.quadrature(target.log_likelihood, N, box if free else fixed, nodes=9)
@@ -156,7 +177,8 @@ def against_quadrature(prepare, data, free):
     with np.errstate(all="ignore"):
         for _ in range(150):  # to the posterior, from where a move that is wrong drifts off
             state = path_moves.single_site_move(rng, walk(rng, state) if free else state)
-        for _ in range(250):
+        state = state._replace(frame=approximator(target, skew).frame(state.frame.values))
+        for _ in range(40 if skew else 250):
             state = move(rng, state)
             state = path_moves.single_site_move(rng, state) if free else state
     theta = target.constrain(state.frame.values)[:, : 4 * free]
@@ -169,6 +191,55 @@ def against_quadrature(prepare, data, free):
 def test_quadrature(name, data):
     prepare = (PATH_MOVES | JOINT_MOVES)[name]
     assert against_quadrature(prepare, data, free=name in JOINT_MOVES) < checks.Z_LIMIT
+
+
+@pytest.mark.parametrize("data", DATA)
+@pytest.mark.parametrize("rounds", [2, 0])
+def test_quadrature_with_skewed_frames(monkeypatch, rounds, data):
+    monkeypatch.setattr(skewed, "ROUNDS", rounds)
+    assert against_quadrature(joint(False), data, free=True, skew=True) < checks.Z_LIMIT
+
+
+def test_a_dropped_jacobian_of_skewed_frames_is_noticed(monkeypatch):
+    monkeypatch.setattr(skewed, "ROUNDS", 0)
+    right = conditionals.backward_pass
+    monkeypatch.setattr(conditionals, "backward_pass", lambda *a: (right(*a)[0], 0.0))
+    assert geweke(joint(False), "rough path", 2000, 10, 3, skew=True) > 2 * checks.Z_LIMIT
+    assert against_quadrature(joint(False), "usual", free=True, skew=True) > checks.Z_LIMIT
+
+
+def test_a_dropped_jacobian_of_the_funnel_is_noticed(monkeypatch):
+    right = Proposal.independent
+
+    def wrong(self, rng, x):
+        draw, log_ratio = right(self, rng, x)
+        return draw, log_ratio - (draw - x) @ self.slopes[0, 0]
+
+    monkeypatch.setattr(Proposal, "independent", wrong)
+    assert geweke(joint(False), "usual", 2000, 10, 6) > 2 * checks.Z_LIMIT
+
+
+def test_a_dropped_proposal_density_in_the_papers_method_is_noticed(monkeypatch):
+    right = paper._propose
+    monkeypatch.setattr(paper, "_propose", lambda *a: (right(*a)[0], 0.0))
+    assert geweke(paper_sweep, "usual", 1, 1000, 2) > checks.Z_LIMIT
+
+
+def shape_walk(target):
+    def move(rng, state):
+        for _ in range(10):
+            state = paper.shape_move(rng, state, 3)
+        return path_moves.single_site_move(rng, state)
+
+    return move
+
+
+@pytest.mark.parametrize("faulty", [False, True])
+def test_the_papers_step_2_alone(monkeypatch, faulty):
+    monkeypatch.setattr(paper, "SHAPE_STEP", 1.0)  # so that a few steps go far
+    if faulty:
+        monkeypatch.setattr(paper, "probability", lambda x: joint_moves.probability(x / 2))
+    assert (geweke(shape_walk, "usual", 1, 4000, 1) > checks.Z_LIMIT) == faulty
 
 
 def test_a_dropped_correction_is_noticed(monkeypatch):

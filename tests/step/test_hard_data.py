@@ -1,12 +1,14 @@
 """Convergence from hostile starts, data that stall the published method, and real data."""
 
 import logging
+from itertools import pairwise
 
 import arviz as az
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from scipy import special
 
 import pymc_ums as ums
 from benchmarks import cases
@@ -52,6 +54,7 @@ def test_convergence_from_the_default_start_under_the_papers_priors(law, shape, 
         "five durations of 1e-30",
         "50 zero returns",
         "Weibull 0.05",
+        "phi 0.5, sigma 2",
     ],
 )
 def test_no_state_sticks(name):
@@ -75,6 +78,52 @@ def test_a_stall_is_reported_with_its_observation(caplog, method, warned):
     messages = [record.message for record in caplog.records if "stalled" in record.message]
     assert len(messages) == warned
     assert all("worst: y[123] = " in message for message in messages)
+
+
+def white_path_shape_posterior(y, edges):
+    """The mass of the Weibull shape in each bin, if phi is 0: sums over grids of all else."""
+    x, log_y = np.linspace(-14, 3, 69), np.log(y)
+    errors, offsets = np.exp(x - np.exp(x)), np.linspace(-0.5, 0.5, 11)
+    shapes = np.concatenate([a + (b - a) * (np.arange(6) + 0.5) / 6 for a, b in pairwise(edges)])
+    logs = []
+    for shape in shapes:
+        h = log_y[:, None] + special.gammaln(1 + 1 / shape) - x / shape
+        mus = h.mean(axis=0) @ errors / errors.sum() + offsets
+        sigmas = np.sqrt(log_y.var() - np.pi**2 / 6 / shape**2) + offsets
+        terms = [
+            np.log(np.exp(-0.5 * ((h - mu) / sigma) ** 2) @ errors / sigma).sum()
+            - 0.5 * ((mu / 5) ** 2 + sigma**2)
+            for mu in mus
+            for sigma in sigmas
+        ]
+        logs.append(special.logsumexp(terms))
+    masses = special.softmax(logs).reshape(-1, 6).sum(axis=1) * np.diff(edges)
+    return masses / masses.sum()
+
+
+def test_a_long_ridge_of_the_shape_is_covered_in_the_right_proportions():
+    y, edges = cases.simulate("weibull", n=500, phi=0.0, sigma=2.0), [0.6, 0.9, 1.2, 2, 5, 10]
+    with pm.Model() as model:
+        h = ums.LatentAR1("h", pm.Normal("mu", 0, 5), 0.0, pm.HalfNormal("sigma", 1), shape=500)
+        ums.WeibullDuration("y", h, pm.Uniform("shape", 0, 10), observed=y)
+    step = ums.UnifiedMixtureStep(model=model, rng=0)
+    points = checks.run(step, model.initial_point(), 2000, tune=300)
+    shape = 10 * special.expit([point["shape_interval__"] for point in points])
+    expected = white_path_shape_posterior(y, edges)
+    assert expected.min() > 0.01
+    assert az.ess(shape[None]) > 400
+    assert (
+        checks.worst_z(np.digitize(shape, edges)[:, None] == range(1, 6), expected) < checks.Z_LIMIT
+    )
+
+
+@pytest.mark.parametrize(("name", "warned"), [("phi 0.5, sigma 2", True), ("Weibull 0.5", False)])
+def test_a_ridge_that_is_left_to_another_step_is_reported(caplog, name, warned):
+    with cases.HARD[name]() as model, caplog.at_level(logging.WARNING, "pymc"):
+        own = [rv for rv in model.free_RVs if rv.name != "shape"]
+        steps = [ums.UnifiedMixtureStep(own), pm.Metropolis([model["shape"]])]
+        pm.sample(5, tune=100, step=steps, **ONE_CHAIN)
+    assert ("List 'shape' in the vars" in caplog.text) == warned
 
 
 def test_units_do_not_matter():
