@@ -12,7 +12,7 @@ from pymc_ums.core.target import Index
 from pymc_ums.core.warm_start import WarmStart, blocks
 
 SINGLE_SITE_SHARE = 0.1
-LONE_MIXTURE_SHARE = 0.25  # of the draws that have a single sweep
+LONE_MIXTURE_SHARE = 0.1  # of the draws that have a single sweep
 
 
 class AdaptiveSampler(Sampler):
@@ -76,8 +76,7 @@ class AdaptiveSampler(Sampler):
                 rates.append(infos[0].rate)
                 if tune:
                     tuning.record_ridge_move(plan, infos[0])
-                if ridge.index.size == block.index.size:
-                    continue
+                continue
             walks = [rng.random() < plan["walk_share"] for _ in range(plan["moves"])]
             now, infos = joint_moves(rng, now, block, walks)
             rates += [info.rate for info in infos]

@@ -42,32 +42,30 @@ class Table(NamedTuple):
 
 
 @kernel
-def nodes(mean: Array, sd: Array) -> Array:
-    """The (SIZE, elements) nodes."""
-    out = np.empty((SIZE, mean.size))
-    for k in range(SIZE):
+def place(mean: Array, sd: Array, nodes: Array) -> Array:
+    """The (nodes, elements) points that are so many sds from the mean."""
+    out = np.empty((nodes.size, mean.size))
+    for k in range(nodes.size):
         for j in range(mean.size):
-            out[k, j] = mean[j] + sd[j] * NODES[k]
+            out[k, j] = mean[j] + sd[j] * nodes[k]
     return out
 
 
 @kernel
 def add_by_state(total: Array, density: Array, index: Index | None) -> None:
     """Add each observation's column of ``density`` to its state's column of ``total``."""
-    for k in range(SIZE):
+    for k in range(len(density)):
         for j in range(density.shape[1]):
             total[k, at(index, j)] += density[k, j]
 
 
 @kernel
-def minus_parabolas(mean: Array, sd: Array, precision: Array, linear: Array) -> Array:
-    """`Table.misfit` before the log-likelihood is added."""
-    out = np.empty((SIZE, mean.size))
+def minus_parabolas(mean: Array, sd: Array, out: Array, precision: Array, linear: Array) -> None:
+    """Write `Table.misfit` as it is before the log-likelihood is added."""
     for k in range(SIZE):
         for t in range(mean.size):
             step = sd[t] * NODES[k]
             out[k, t] = step * (precision[t] * (mean[t] + 0.5 * step) - linear[t])
-    return out
 
 
 @kernel
@@ -98,17 +96,22 @@ def tilted_moments(misfit: Array) -> tuple[Array, Array, Array]:
 
 @kernel
 def match_moments(
-    mean: Array, sd: Array, misfit: Array, precision: Array, linear: Array
-) -> tuple[Array, Array]:
-    """New sites, that give each state the mean and variance it has with its misfit put back."""
+    mean: Array, sd: Array, misfit: Array, precision: Array, linear: Array, chosen: Array
+) -> Array:
+    """Change the sites, so that each state has the mean and variance that its misfit gives it.
+
+    Only the ``chosen`` series change. Return for each series whether it changed much.
+    """
     log_mass, shift, variance = tilted_moments(misfit)
-    precision, linear = precision.copy(), linear.copy()
-    for t in range(mean.size):
-        if abs(log_mass[t]) < np.inf:
-            gained = max((1 / variance[t] - 1) / sd[t] ** 2, -precision[t])
-            precision[t] += gained
-            linear[t] += gained * (mean[t] + sd[t] * shift[t]) + shift[t] / sd[t]
-    return precision, linear
+    n, much = mean.size // chosen.size, np.zeros(chosen.size, np.bool_)
+    for i in np.flatnonzero(chosen):
+        for t in range(i * n, (i + 1) * n):
+            if abs(log_mass[t]) < np.inf:
+                gained = max((1 / variance[t] - 1) / sd[t] ** 2, -precision[t])
+                precision[t] += gained
+                linear[t] += gained * (mean[t] + sd[t] * shift[t]) + shift[t] / sd[t]
+                much[i] |= not 0.25 < 1 + gained * sd[t] ** 2 < 4.0 or abs(shift[t]) > 2.0
+    return much
 
 
 @kernel

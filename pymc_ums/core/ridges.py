@@ -16,6 +16,7 @@ from pymc_ums.core.simd import Array
 from pymc_ums.core.target import Index
 
 DEPTH = 9.0  # of the log density below its top, at which the ridge counts as ended
+MOST_CLIMBS = 10  # Newton steps to the top, from which to set out
 MOST_STATIONS = 24  # in each direction
 LARGEST_DROP = 2.0  # that a stride aims at
 LARGEST_BEND = 1.5  # likewise, in sds across the ridge
@@ -39,6 +40,11 @@ class Ridge(NamedTuple):
 
 def follow(objective: Objective, values: Array, index: Index, sd: Array) -> list[Ridge]:
     """Each group's ridge along the first of its coordinates ``index``, whose sd is about ``sd``."""
+    basis = [first_basis(index)]
+    for _ in range(MOST_CLIMBS):
+        values, gain = ascend(objective, values, [index], basis, cross_terms=True)
+        if gain < 0.5 * DEPTH:
+            break
     start = Station(values[index], first_basis(index[:, 1:]), np.zeros(len(index)))
     for _ in range(2):
         start = _settle(objective, values, index, start, thorough=True)
@@ -84,9 +90,9 @@ def _settle(
 
 def _describe(points: Array, roots: Array, heights: Array) -> Ridge:
     strides, d = np.diff(points, axis=0), points.shape[1]
-    density = np.nan_to_num(np.exp(heights - np.max(heights)))
+    peaks = np.exp(np.maximum(heights[1:], heights[:-1]) - np.max(heights))
     # Between stations the log density is taken to be linear.
-    masses = np.abs(strides[:, 0]) * density[:-1] * special.exprel(np.diff(heights))
+    masses = np.abs(strides[:, 0]) * peaks * special.exprel(-np.abs(np.diff(heights)))
     used = masses > 0
     if not used.any():
         return Ridge(Components(np.ones(1), points[:1], np.eye(d)[None]), 0.0)

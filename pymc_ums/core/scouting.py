@@ -27,8 +27,8 @@ FAR_OFF, NEGLIGIBLE = 5.0, 0.002  # an error of the log density, and a share of 
 CRAWL = 10.0
 """A shape's sd over its sd given the path. The square bounds another step's inefficiency below."""
 SKEWED_KNOT_SHARE, FEWEST_SKEWED_KNOTS = 0.1, 20
-TRIALS = 48
-LOW_ACCEPTANCE, SKEWED_GAIN = 0.4, 1.6
+FEWEST_TRIALS, MOST_TRIALS = 48, 200
+LOW_ACCEPTANCE, SKEWED_GAIN = 0.45, 1.5
 
 
 def scout(
@@ -44,14 +44,16 @@ def scout(
     plain = Approximator(target, memory["centres"])
     skewed = SkewedApproximator(target, memory["centres"], typical)
     far_from_gaussian = knots.mean() > SKEWED_KNOT_SHARE and knots.sum() > FEWEST_SKEWED_KNOTS
-    if "out_of_reach" not in memory and (far_from_gaussian or _size(state) <= LONGEST_SCOUTED):
+    if memory["out_of_reach"] is None and (far_from_gaussian or _size(state) <= LONGEST_SCOUTED):
         carried, marginal = _carried(plain, state), _marginal(skewed)
-        memory["crawling"] = _crawling(marginal, memory, state)
+        memory["crawling"] = _crawling(marginal, state)
         memory["out_of_reach"] = False
+        # Far from Gaussian the warm start is biased, and even a straight ridge shows the way.
+        least_bend = 0.0 if far_from_gaussian else BENT
         for block, plan in zip(memory["blocks"], memory["plans"], strict=True):
-            plan["ridges"], out_of_reach = _ridges(carried, marginal, block, state)
+            plan["ridges"], out_of_reach = _ridges(carried, marginal, state, block, least_bend)
             memory["out_of_reach"] |= out_of_reach
-    needed = far_from_gaussian or memory.get("out_of_reach")
+    needed = far_from_gaussian or memory["out_of_reach"]
     memory["typical"] = typical if needed or _pays(rng, memory, state, plain, skewed) else None
 
 
@@ -91,29 +93,30 @@ def _carried(approximator: Approximator, state: State) -> Objective:
 
 
 def _ridges(
-    plain: Objective, skewed: Objective, block: Block, state: State
+    plain: Objective, skewed: Objective, state: State, block: Block, least_bend: float
 ) -> tuple[list[Block], bool]:
-    """A block for each bent ridge of a shape, and whether plain frames fail on any."""
+    """A block for each bent ridge of a shape, and whether plain frames fail along any ridge."""
     layout, values = state.frame.target.layout, state.frame.values
-    direct = _direct(layout, block)
-    found: list[Block] = []
-    out_of_reach = False
-    for axis in direct[layout.in_form[block.index[0, direct]]][:MOST_SHAPES]:
-        index = block.index[:, [axis, *direct[direct != axis]]]
+    across = _across(layout, block.index)
+    found, out_of_reach = [], False
+    for axis in np.flatnonzero(layout.in_form[block.index[0]])[:MOST_SHAPES]:
+        index = np.column_stack(
+            [block.index[:, axis], across[:, across[0] != block.index[0, axis]]]
+        )
+        if index.shape[1] > MOST_SCOUTED:
+            break
         traced = ridges.follow(skewed, values, index, block.proposal.sd[:, axis])
-        if max(ridge.bend for ridge in traced) > BENT:
+        if max(ridge.bend for ridge in traced) > least_bend:
             mixtures = [_flattened(ridge.mixture) for ridge in traced]
-            found.append(Block.alone(index, Proposal.of(mixtures, np.zeros(direct.size, bool))))
-            out_of_reach |= _unreached(plain, skewed, values, index, traced) > NEGLIGIBLE
+            found.append(Block.alone(index, Proposal.of(mixtures, np.zeros(index.shape[1], bool))))
+        out_of_reach |= _unreached(plain, skewed, values, index, traced) > NEGLIGIBLE
     return found, out_of_reach
 
 
-def _crawling(marginal: Objective, memory: dict[str, Any], state: State) -> int | None:
+def _crawling(marginal: Objective, state: State) -> int | None:
     """A shape that another step moves, given the path, along a ridge far too long for that."""
-    (target, values), block = (state.frame.target, state.frame.values), memory["blocks"][0]
-    layout, direct = target.layout, _direct(target.layout, block)
-    if len(block.index) > 1 or not direct.size:
-        return None
+    target, values = state.frame.target, state.frame.values
+    layout = target.layout
 
     def given_path(values: Array) -> Array:
         model = target.evaluate(values)
@@ -121,7 +124,9 @@ def _crawling(marginal: Objective, memory: dict[str, Any], state: State) -> int 
         return with_total(model, likelihood + kalman.log_prior(model.law, target.marks, state.h))
 
     for shape in layout.foreign[layout.in_form[layout.foreign]][:MOST_SHAPES]:
-        index = np.array([[shape, *block.index[0, direct]]])
+        index = np.column_stack([[shape], _across(layout, layout.shared[None])])
+        if index.size > MOST_SCOUTED:
+            break
         sd = np.abs(curvature(given_path, values, index[:, :1])).ravel()
         (ridge,) = ridges.follow(marginal, values, index, sd)
         if moments(ridge.mixture)[1][0, 0] > (CRAWL * sd[0]) ** 2:
@@ -129,13 +134,13 @@ def _crawling(marginal: Objective, memory: dict[str, Any], state: State) -> int 
     return None
 
 
-def _direct(layout: Layout, block: Block) -> Index:
-    """The columns of a block among which to look for a ridge.
+def _across(layout: Layout, index: Index) -> Index:
+    """The (groups, d) coordinates that may make up for a shape among ``index``.
 
     Hyperparameters stay put: a hierarchy's joint mode lies at the bottom of its funnel.
     """
-    direct = np.flatnonzero((layout.in_path | layout.in_terms)[block.index[0]])
-    return direct[:0] if block.followers.size or direct.size > MOST_SCOUTED else direct
+    own = layout.series if len(index) > 1 else np.append(layout.shared, layout.series)[None]
+    return own[:, (layout.in_path | layout.in_terms)[own[0]]]
 
 
 def _flattened(mixture: Components) -> Components:
@@ -174,12 +179,13 @@ def _pays(
     if memory["typical"] is None and accepted >= LOW_ACCEPTANCE * count:
         return False
     seed, block = rng.integers(2**63), memory["blocks"][0]
+    trials = min(max(memory["draws"] // 4, FEWEST_TRIALS), MOST_TRIALS)
 
     def acceptance(approximator: Approximator) -> float:
         frame = approximator.frame(state.frame.values)
         start = frame.whiten(state._replace(frame=frame))
-        _, infos = joint_moves(np.random.default_rng(seed), start, block, [False] * TRIALS)
-        return float(np.mean([info.rate for info in infos[TRIALS // 4 :]]))
+        _, infos = joint_moves(np.random.default_rng(seed), start, block, [False] * trials)
+        return float(np.mean([info.rate for info in infos[FEWEST_TRIALS // 4 :]]))
 
     usual = acceptance(plain)
     return usual < LOW_ACCEPTANCE and acceptance(skewed) > SKEWED_GAIN * usual

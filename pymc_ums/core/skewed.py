@@ -10,12 +10,13 @@ from functools import cached_property
 import numpy as np
 
 from pymc_ums.core import conditionals, kalman
-from pymc_ums.core.conditionals import Table
+from pymc_ums.core.conditionals import NODES, Table
 from pymc_ums.core.simd import Array
 from pymc_ums.core.sites import Approximator, Centre, Frame, Parabolas, Site, State, Whitened
 from pymc_ums.core.target import Target
 
-ROUNDS = 2
+FEWEST_ROUNDS, MOST_ROUNDS = 2, 12  # one round narrows a state by a factor of about 5
+CHUNK = 12_288  # evaluations at a time: larger arrays cost more in page faults than in arithmetic
 
 
 def approximator(target: Target, centres: list[Centre], typical: Array | None) -> Approximator:
@@ -55,9 +56,13 @@ class SkewedFrame(Frame):
     @cached_property
     def site(self) -> Site:
         site = self.gather(self.approximator.start)
-        for _ in range(ROUNDS):
+        # Each series stops for itself, or it would depend on the others' values.
+        going = np.ones(self.target.rows, bool)
+        for count in range(1, MOST_ROUNDS + 1):
             table = self._tabulate(site, self.filter(site)[0])
-            site = Site(*conditionals.match_moments(*table, *site))
+            changed = conditionals.match_moments(*table, *site, going)
+            if count >= FEWEST_ROUNDS and not (going := changed).any():
+                break
         return site
 
     @cached_property
@@ -83,12 +88,19 @@ class SkewedFrame(Frame):
             self.filtered[0], self.model.law.level, *self.table, given, self.target.rows, whiten
         )
 
+    @cached_property
+    def _misfit(self) -> Array:
+        """Each table overwrites the one before, as fresh memory of this size is slow."""
+        return np.empty((NODES.size, self.target.marks.size))
+
     def _tabulate(self, site: Site, factor: Array) -> Table:
         mean, variance = kalman.smooth(factor, self.model.law.level, self.target.rows)
-        sd = np.sqrt(variance)
-        misfit = conditionals.minus_parabolas(mean, sd, *site)
+        sd, misfit = np.sqrt(variance), self._misfit
+        conditionals.minus_parabolas(mean, sd, misfit, *site)
         for term in self.model.terms:
             eta, spread = term.predictor(mean), term._replace(offset=0.0).predictor(sd)
-            density = term.log_density(conditionals.nodes(eta, spread))
-            conditionals.add_by_state(misfit, density, term.index)
+            count = max(1, CHUNK // max(eta.size, 1))
+            for k in range(0, NODES.size, count):
+                density = term.log_density(conditionals.place(eta, spread, NODES[k : k + count]))
+                conditionals.add_by_state(misfit[k : k + count], density, term.index)
         return Table(mean, sd, misfit)

@@ -28,6 +28,7 @@ WALK_ACCEPTANCE = 0.35
 LONGEST_JUMP = 8.0  # squared, in sds: a few long ones must not decide between the kinds of proposal
 FEWEST_SWEEPS, MOST_SWEEPS = 2, 32
 INEFFICIENCY = 1.8  # of the worst parameter, at which the number of sweeps aims
+SHARE_OF_OTHERS = 0.5
 
 
 def begin(target: Target, blocks: list[Index], start: WarmStart) -> Memory:
@@ -43,7 +44,7 @@ def begin(target: Target, blocks: list[Index], start: WarmStart) -> Memory:
         }
         for length in (40, 200)
     ]
-    memory.update(blocks=[], plans=[], typical=None)
+    memory.update(blocks=[], plans=[], typical=None, out_of_reach=None, crawling=None)
     for index, roots in zip(blocks, start.roots, strict=True):
         laplace = [
             Components(np.ones(1), mean[None], (root @ root.T)[None])
@@ -110,7 +111,7 @@ def record_draw(rng: np.random.Generator, memory: Memory, state: State) -> None:
         gaussian = memory["knots"][False]
         knots = np.minimum(gaussian["cost"] / gaussian["budget"], 1 / SHORTEST_BLOCK)
         _refit(memory, frame.target)
-        if memory["blocks"]:
+        if memory["blocks"] and not memory["lead_in"]:
             typical, recent = frame.values.copy(), memory["history"][len(memory["history"]) // 2 :]
             typical[: frame.target.layout.tracked] = np.median(recent, axis=0)
             scouting.scout(rng, memory, state, typical, knots)
@@ -188,14 +189,11 @@ def _refit_blocks(memory: Memory, draws: Array, layout: Layout) -> None:
     memory["blocks"] = new
     # Early on, slow mixing is more likely the fault of the proposals than of the model.
     memory["inefficiency"] = slowest
-    # If another step's variable is slow, so is all that depends on it, whatever we spend here.
     moving = foreign[np.ptp(draws[:, foreign], axis=0) > 0]
     others = np.max(_inefficiency(draws[:, moving]), initial=1.0)
     others *= memory["draws"] / len(memory["history"])  # from sweeps to draws
-    wanted = _sweeps(slowest)
-    if others > 2 * INEFFICIENCY:
-        wanted = 1 if slowest < 2 * others else FEWEST_SWEEPS
-    memory["sweeps"] = min(wanted, MOST_SWEEPS, 2 * memory["sweeps"], 2 + memory["draws"] // 25)
+    wanted = _sweeps(slowest, others)
+    memory["sweeps"] = min(wanted, 2 * memory["sweeps"], 2 + memory["draws"] // 25)
 
 
 def _regress(own: Array, anchors: Array) -> Array:
@@ -234,10 +232,15 @@ def _inefficiency(draws: Array) -> Array:
     return 1 + 2 * (correlation * clear).sum(axis=0)
 
 
-def _sweeps(inefficiency: float) -> int:
-    """The sweeps a draw that turn that of one sweep into `INEFFICIENCY`, for an AR(1) chain."""
-    wanted = math.atanh(1 / INEFFICIENCY) / math.atanh(1 / max(inefficiency, 1.05))
-    return int(np.clip(round(wanted), FEWEST_SWEEPS, MOST_SWEEPS))
+def _sweeps(inefficiency: float, others: float) -> int:
+    """The sweeps a draw that turn the inefficiency of one into our aim, for an AR(1) chain.
+
+    If another step's variables are slow, so is all that depends on them, whatever we spend. The
+    aim is then a share of theirs.
+    """
+    aim = max(INEFFICIENCY, SHARE_OF_OTHERS * others)
+    wanted = math.atanh(1 / aim) / math.atanh(1 / max(inefficiency, 1.05))
+    return int(np.clip(round(wanted), FEWEST_SWEEPS if aim == INEFFICIENCY else 1, MOST_SWEEPS))
 
 
 @kernel

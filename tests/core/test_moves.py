@@ -148,10 +148,10 @@ def test_geweke_in_a_batch(name, shape):
 
 
 @pytest.mark.parametrize("shape", BOXES)
-@pytest.mark.parametrize(("name", "rounds"), [("joint", 2), ("joint", 0), ("path", 2)])
+@pytest.mark.parametrize(("name", "rounds"), [("joint", 12), ("joint", 0), ("path", 12)])
 def test_geweke_with_skewed_frames(monkeypatch, name, rounds, shape):
     """With no rounds the sites are off, so that the tables have work to do."""
-    monkeypatch.setattr(skewed, "ROUNDS", rounds)
+    monkeypatch.setattr(skewed, "MOST_ROUNDS", rounds)
     assert geweke(SKEWED_MOVES[name], shape, 2000, 10, 3, skew=True) < checks.Z_LIMIT
 
 
@@ -194,14 +194,14 @@ def test_quadrature(name, data):
 
 
 @pytest.mark.parametrize("data", DATA)
-@pytest.mark.parametrize("rounds", [2, 0])
+@pytest.mark.parametrize("rounds", [12, 0])
 def test_quadrature_with_skewed_frames(monkeypatch, rounds, data):
-    monkeypatch.setattr(skewed, "ROUNDS", rounds)
+    monkeypatch.setattr(skewed, "MOST_ROUNDS", rounds)
     assert against_quadrature(joint(False), data, free=True, skew=True) < checks.Z_LIMIT
 
 
 def test_a_dropped_jacobian_of_skewed_frames_is_noticed(monkeypatch):
-    monkeypatch.setattr(skewed, "ROUNDS", 0)
+    monkeypatch.setattr(skewed, "MOST_ROUNDS", 0)
     right = conditionals.backward_pass
     monkeypatch.setattr(conditionals, "backward_pass", lambda *a: (right(*a)[0], 0.0))
     assert geweke(joint(False), "rough path", 2000, 10, 3, skew=True) > 2 * checks.Z_LIMIT

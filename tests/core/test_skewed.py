@@ -66,9 +66,18 @@ def test_the_density_is_the_posteriors_times_the_jacobian(phi, sigma, spread):
     np.testing.assert_allclose(point.log_density + in_u_alone, exact, atol=1e-5, rtol=1e-9)
 
 
+@pytest.mark.parametrize("shape", [1e3, 1e5, 1e7])
+def test_a_shape_far_from_the_typical_one(shape):
+    """So large that y is exp(h), to within 1 / sqrt(shape)."""
+    exact = stats.lognorm.logpdf(Y, 6.0, scale=np.exp(0.2)).sum()
+    assert frame_at(0.0, 6.0, shape).log_evidence() == pytest.approx(exact, abs=0.01)
+
+
 def test_a_series_does_not_depend_on_the_others():
     u = np.random.default_rng(0).laplace(size=2 * Y.size)
     alone = frame_at(0.5, 2.0, 1.0).colour(u[: Y.size])
-    both = frame_at(0.5, 2.0, 1.0, np.vstack([Y, 1e3 * Y[:, ::-1]])).colour(u)
+    frame = frame_at(0.5, 2.0, 1.0, np.vstack([Y, 1e3 * Y[:, ::-1]]))
+    frame.target.high[3] = 1e9  # the second series then needs more rounds than the first
+    both = frame.approximator.frame(np.array([0, 0, 0, -800, 0, 0, 0, 0.0])).colour(u)
     np.testing.assert_allclose(both.state.h[: Y.size], alone.state.h, rtol=1e-10)
     np.testing.assert_allclose(both.log_density[:1], alone.log_density, rtol=1e-10)

@@ -101,27 +101,38 @@ def white_path_shape_posterior(y, edges):
     return masses / masses.sum()
 
 
-def test_a_long_ridge_of_the_shape_is_covered_in_the_right_proportions():
+@pytest.mark.parametrize("beside_another_step", [False, True])
+def test_a_long_ridge_of_the_shape_is_covered_in_the_right_proportions(beside_another_step):
     y, edges = cases.simulate("weibull", n=500, phi=0.0, sigma=2.0), [0.6, 0.9, 1.2, 2, 5, 10]
     with pm.Model() as model:
-        h = ums.LatentAR1("h", pm.Normal("mu", 0, 5), 0.0, pm.HalfNormal("sigma", 1), shape=500)
-        ums.WeibullDuration("y", h, pm.Uniform("shape", 0, 10), observed=y)
-    step = ums.UnifiedMixtureStep(model=model, rng=0)
+        own = [pm.Normal("mu", 0, 5), pm.HalfNormal("sigma", 1), pm.Uniform("shape", 0, 10)]
+        h = ums.LatentAR1("h", own[0], 0.0, own[1], shape=500)
+        offset = pm.Normal("offset") if beside_another_step else 0.0  # which stays at 0
+        ums.WeibullDuration("y", h + offset, own[2], observed=y)
+    step = ums.UnifiedMixtureStep([*own, h], model=model, rng=0)
     points = checks.run(step, model.initial_point(), 2000, tune=300)
     shape = 10 * special.expit([point["shape_interval__"] for point in points])
     expected = white_path_shape_posterior(y, edges)
     assert expected.min() > 0.01
+    assert step.sampling_state.memory["plans"][0]["ridges"]
     assert az.ess(shape[None]) > 400
-    assert (
-        checks.worst_z(np.digitize(shape, edges)[:, None] == range(1, 6), expected) < checks.Z_LIMIT
-    )
+    bins = np.digitize(shape, edges)[:, None] == range(1, 6)
+    assert checks.worst_z(bins, expected) < checks.Z_LIMIT
 
 
-@pytest.mark.parametrize(("name", "warned"), [("phi 0.5, sigma 2", True), ("Weibull 0.5", False)])
-def test_a_ridge_that_is_left_to_another_step_is_reported(caplog, name, warned):
-    with cases.HARD[name]() as model, caplog.at_level(logging.WARNING, "pymc"):
-        own = [rv for rv in model.free_RVs if rv.name != "shape"]
-        steps = [ums.UnifiedMixtureStep(own), pm.Metropolis([model["shape"]])]
+@pytest.mark.parametrize(
+    ("phi", "sigma", "series", "warned"), [(0, 2, 1, True), (0, 2, 2, True), (0.97, 0.3, 1, False)]
+)
+def test_a_ridge_that_is_left_to_another_step_is_reported(caplog, phi, sigma, series, warned):
+    y = cases.simulate("weibull", phi=phi, sigma=sigma).reshape(series, -1)
+    with pm.Model(), caplog.at_level(logging.WARNING, "pymc"):
+        own = [pm.Normal("mu", 0, 5, shape=(series, 1)), pm.HalfNormal("sigma", 1)]
+        h, shape = (
+            ums.LatentAR1("h", own[0], phi, own[1], shape=y.shape),
+            pm.Uniform("shape", 0, 10),
+        )
+        ums.WeibullDuration("y", h, shape, observed=y)
+        steps = [ums.UnifiedMixtureStep([*own, h]), pm.Metropolis([shape])]
         pm.sample(5, tune=100, step=steps, **ONE_CHAIN)
     assert ("List 'shape' in the vars" in caplog.text) == warned
 
