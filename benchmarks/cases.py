@@ -125,15 +125,19 @@ HARD: Cases = {
     "five durations of 1e-30": _altered("weibull", [100, 300, 500, 700, 900], lambda y: 1e-30),
     "one return x 50": _altered("normal", [500], lambda y: 50 * y),
     "50 zero returns": _altered("normal", np.arange(10, 1000, 20), lambda y: 0.0),
-    **{
-        f"phi {phi:g}, sigma {sigma:g}": _simulated("weibull", 1.0, phi=phi, sigma=sigma)
-        for phi in (-0.9, 0.0, 0.5, 0.9, 0.999)
-        for sigma in (0.02, 0.3, 2.0)
-    },
     "IBM in nanoseconds": _case("weibull", lambda: ibm() * 1e9),
     "IBM in days": _case("weibull", lambda: ibm() / 86400),
     "USD as fractions": _case("normal", lambda: returns("USD") / 100),
 }
+
+
+PHIS, SIGMAS = (-0.9, 0.0, 0.5, 0.9, 0.999), (0.02, 0.3, 1.0, 2.0)
+
+
+def on_the_grid(phi, sigma, law="weibull", seed=1):
+    """Weibull 1 or Gamma 2 durations, or returns, on any path."""
+    y = simulate(law, 2.0 if law == "gamma" else 1.0, seed=seed, phi=phi, sigma=sigma)
+    return standard_model(law, y)
 
 
 def _tick_model(**path):

@@ -1,6 +1,9 @@
-"""Inefficiency factors on hard data: ``python -m benchmarks.mixing``. Nothing here is timed."""
+"""Inefficiency factors on hard data: ``python -m benchmarks.mixing [grid]``. Nothing is timed."""
 
+import argparse
+import itertools
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 
 import arviz as az
 import numpy as np
@@ -10,10 +13,12 @@ from benchmarks import cases
 from benchmarks.tables import print_table
 
 
-def row(name, model):
+def run(model):
+    """The worst IF, the slowest state's autocorrelation, path acceptance, sweeps, any warning."""
+    warnings.filterwarnings("ignore", ".*look rounded")
     step, point = ums.UnifiedMixtureStep(model=model, rng=0), model.initial_point()
     n = point["h"].size
-    tune, draws = (800, 1200) if n < 10_000 else (300, 400)
+    tune, draws = (1000, 2000) if n < 10_000 else (300, 400)
     for _ in range(tune):
         point, _ = step.step(point)
     step.stop_tuning()
@@ -30,12 +35,36 @@ def row(name, model):
     mean, square, lagged = sums / draws
     correlation = np.max((lagged - mean**2) / (square - mean**2))
     factor = max(draws / az.ess(x[None]) for x in np.transpose(parameters))
-    cells = f"{factor:.1f}", f"{correlation:.2f}", f"{np.mean(acceptance):.2f}", stats["sweeps"]
+    return factor, correlation, np.mean(acceptance), stats["sweeps"], warned
+
+
+def named(name):
+    factor, correlation, acceptance, sweeps, warned = run((cases.HEADLINE | cases.HARD)[name]())
+    cells = f"{factor:.1f}", f"{correlation:.2f}", f"{acceptance:.2f}", sweeps
     return [name + " (warns)" * warned, *cells]
 
 
-if __name__ == "__main__":
-    warnings.filterwarnings("ignore", ".*look rounded")
+def cell(design):
+    runs = itertools.product(("weibull", "gamma", "normal"), (1, 2, 3))
+    results = [run(cases.on_the_grid(*design, *each)) for each in runs]
+    factor, correlation, *_, warned = np.max(results, axis=0)
+    return f"{factor:.1f} ({correlation:.2f})" + " (warns)" * int(warned)
+
+
+def hard(pool):
     header = ["data", "worst IF", "slowest state's autocorrelation", "path acceptance", "sweeps"]
-    every = cases.HEADLINE | cases.HARD
-    print_table(header, [row(name, build()) for name, build in every.items()])
+    print_table(header, list(pool.map(named, cases.HEADLINE | cases.HARD)))
+
+
+def grid(pool):
+    cells = pool.map(cell, itertools.product(cases.PHIS, cases.SIGMAS))
+    rows = [[f"{phi:g}", *itertools.islice(cells, len(cases.SIGMAS))] for phi in cases.PHIS]
+    print_table(["phi", *(f"sigma {sigma:g}" for sigma in cases.SIGMAS)], rows)
+
+
+if __name__ == "__main__":
+    tables = {table.__name__: table for table in (hard, grid)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("table", nargs="?", choices=tables, default="hard")
+    with ProcessPoolExecutor() as workers:
+        tables[parser.parse_args().table](workers)

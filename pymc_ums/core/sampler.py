@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_ums.core.path_moves import single_site_move
-from pymc_ums.core.simd import Array
+from pymc_ums.core.simd import Array, kernel
 from pymc_ums.core.sites import Approximator, State
 from pymc_ums.core.skewed import approximator
 from pymc_ums.core.target import Index, Target
@@ -88,6 +88,7 @@ class Sampler(ABC):
         self.learn(start)
         rng, frame = np.random.default_rng(0), self.approximator.frame(values)
         state = single_site_move(rng, State.at(frame, frame.path(np.zeros(self.target.marks.size))))
+        _same(state.h, state.h)
         return self.sweeps(rng, state, tune=True)[0]
 
     def _warm_start(self, values: Array, move_foreign: bool) -> WarmStart:
@@ -129,5 +130,14 @@ class Sampler(ABC):
             or latest.frame.approximator is not approximator
             or latest.frame.values.tobytes() != values.tobytes()
         ):
-            return State.at(approximator.frame(values), h)
-        return State.at(latest.frame, h)
+            return State.at(approximator.frame(values), h.copy())
+        # A state may outlive the call, and the caller may write to its own array.
+        return latest if _same(latest.h, h) else State.at(latest.frame, h.copy())
+
+
+@kernel
+def _same(a: Array, b: Array) -> bool:
+    changes = 0
+    for t in range(a.size):
+        changes += a[t] != b[t]
+    return changes == 0

@@ -82,7 +82,7 @@ class Frame:
         self.values = values
         self.model = model
 
-    @cached_property
+    @property
     def parabolas(self) -> Parabolas:
         """The frozen ones."""
         return self.approximator.parabolas

@@ -44,7 +44,7 @@ class ModelTarget:
     @property
     def stale(self) -> bool:
         """Has ``pm.set_data`` been called since the data were read?"""
-        return any(x.container.storage[0] is not old for x, old in zip(self._data, self._read))  # noqa: B905
+        return any(x.container.storage[0] is not old for x, old in self._read)
 
     def reload(self) -> None:
         """Read and check the data. Compile only the first time, or if a parameter changed shape."""
@@ -60,7 +60,7 @@ class ModelTarget:
             self._build(shapes, by_series=False)
             self._load()
         self._check_start()
-        self._read = [x.container.storage[0] for x in self._data]
+        self._read = [(x, x.container.storage[0]) for x in self._data]
 
     def pack(self, point: Point) -> Array:
         """The vector of values at a point."""

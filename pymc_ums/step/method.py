@@ -160,7 +160,7 @@ class UnifiedMixtureStep(BlockedStep):
             raise ValueError(
                 f"'{name}' has shape {point[name].shape}; the model's is {target.shape}."
             )
-        h = np.require(point[name], np.float64, ["C", "W"]).ravel()
+        h = np.asarray(point[name], np.float64).ravel()
         with np.errstate(all="ignore"):
             state, info = self._sampler.draw(
                 self.rng, target.pack(point), h, self.tune, target.default
