@@ -88,9 +88,24 @@ def draw_seconds(steps, draws):
     return (clock[-1] - clock[-draws]) / (draws - 1)
 
 
-def paper_steps(model):
+def compound_steps(model, method="paper"):
     own = [model[name] for name in ("mu", "phi", "sigma", "h")]
-    return [ums.UnifiedMixtureStep(own, method="paper"), pm.Metropolis([model["shape"]])]
+    return [ums.UnifiedMixtureStep(own, method=method), pm.Metropolis([model["shape"]])]
+
+
+def shares_of_a_draw(draws=10_000):
+    """The seconds of the default method, and of the Metropolis step beside it."""
+    with weibull(1000) as model:
+        steps, point = compound_steps(model, "adaptive"), model.initial_point()
+    seconds = np.zeros(2)
+    for draw in range(-1000, draws):
+        for position, step in enumerate(steps):
+            if draw == 0:
+                step.stop_tuning()
+            began = time.perf_counter()
+            point, _ = step.step(point)
+            seconds[position] += (draw >= 0) * (time.perf_counter() - began)
+    return seconds / draws
 
 
 def profile(step, point):
@@ -119,10 +134,11 @@ if __name__ == "__main__":
         )
     batch = sweep_seconds(*tuned(batch_model(50), 200), 50)
     single = sweep_seconds(*tuned(weibull(2000), 200), 2000)
-    paper, nuts = draw_seconds(paper_steps, 10_000), draw_seconds(lambda model: pm.NUTS(), 1000)
+    paper, nuts = draw_seconds(compound_steps, 10_000), draw_seconds(lambda model: pm.NUTS(), 1000)
     model = weibull(1000)
     own = [model[name] for name in ("mu", "phi", "sigma", "h")]
     steps = {"paper": tuned(model, 500, vars=own, method="paper"), "adaptive": tuned(model, 1000)}
+    rough = sweep_seconds(*tuned(cases.on_the_grid(0.5, 2.0), 1000), 2000)
     print_table(
         ["measure", "ours", "against", "ratio"],
         [
@@ -144,6 +160,11 @@ if __name__ == "__main__":
                 1e6 * nuts,
                 "µs",
             ),
+            compare(
+                "a draw of `adaptive` against the Metropolis step beside it",
+                *1e6 * shares_of_a_draw(),
+                "µs",
+            ),
             *(
                 [
                     f"a sweep of `{name}`, n = 1,000",
@@ -153,6 +174,7 @@ if __name__ == "__main__":
                 ]
                 for name, x in steps.items()
             ),
+            ["the same with skewed frames (phi 0.5, sigma 2)", f"{1e6 * rough:.0f} µs", "", ""],
         ],
     )
     for name, x in steps.items():

@@ -9,22 +9,45 @@ from benchmarks.runs import has_stochvol, measure
 from benchmarks.tables import number, print_table
 
 NUTPIE = ("nutpie centred", "nutpie non-centred")
+METROPOLIS = ("ums + Metropolis", "ums + Metropolis, tune 4,000")
+STABLE_ESS, LONGEST_RUN = 600, 180  # the better form of nutpie runs again, for about one of these
 SLOW_CENTRED = 3.0  # ESS/s. The non-centred form, whose draws are costly, is tried below it.
 
 
+def one_case(case, effort):
+    """Each sampler's result. Ours run right after the peers of their ratios, as speeds drift."""
+
+    def run(sampler, draws, tune=1000):
+        results[sampler] = measure(case, sampler, int(effort * draws), tune)
+
+    results, returns = {}, case in ("USD", "DKK")
+    pilots = {NUTPIE[0]: (5000, 1000), NUTPIE[1]: (500, 300)}
+    for sampler, lengths in pilots.items():
+        run(sampler, *lengths)
+    best = max(NUTPIE, key=lambda sampler: results[sampler]["rate"])
+    pilot = results[best]
+    factor = min(STABLE_ESS / pilot["ess"], effort * LONGEST_RUN / pilot["seconds"])
+    if factor > 1:
+        run(best, factor * sum(pilots[best]), pilots[best][1])
+    if not returns:
+        run(METROPOLIS[0], 40_000)
+        run(METROPOLIS[1], 40_000, tune=4000)
+    run("ums", 20_000)
+    if returns and has_stochvol():
+        run("stochvol", 40_000)
+    run("ums, 4 chains", 1000 / effort)
+    run("PyMC NUTS", 500, tune=300)
+    run("slice", 20_000)
+    return results
+
+
 def headline(effort):
-    draws = {"ums": 20_000, "ums + Metropolis": 40_000, "ums, 4 chains": 1000}
-    draws |= {NUTPIE[0]: 5000, NUTPIE[1]: 1000, "PyMC NUTS": 500, "slice": 20_000}
-    draws |= {"stochvol": 20_000} if has_stochvol() else {}
-    results = {}
-    for case in cases.HEADLINE:
-        returns = case in ("USD", "DKK")
-        skipped = "ums + Metropolis" if returns else "stochvol"
-        for sampler in (name for name in draws if name != skipped):
-            count = draws[sampler] if "chains" in sampler else int(effort * draws[sampler])
-            results[case, sampler] = measure(
-                case, sampler, count, 300 if count <= 1000 and "ums" not in sampler else 1000
-            )
+    results = {
+        (case, sampler): result
+        for case in cases.HEADLINE
+        for sampler, result in one_case(case, effort).items()
+    }
+    samplers = ["ums", *METROPOLIS, "ums, 4 chains", *NUTPIE, "PyMC NUTS", "slice", "stochvol"]
 
     def table(title, cell):
         rows = [
@@ -35,7 +58,7 @@ def headline(effort):
                     for c in cases.HEADLINE
                 ),
             ]
-            for sampler in draws
+            for sampler in samplers
         ]
         print_table([title, *cases.HEADLINE], rows)
 
@@ -56,12 +79,12 @@ def headline(effort):
     ]
     for label, found in (
         ("ums / nutpie", ratios("ums", NUTPIE)),
-        ("ums + Metropolis / nutpie", ratios("ums + Metropolis", NUTPIE)),
+        *((f"{sampler} / nutpie", ratios(sampler, NUTPIE)) for sampler in METROPOLIS),
         ("ums / stochvol", ratios("ums", ["stochvol"])),
     ):
         if found:
-            cells = [f"{found[case]:.0f}×" if case in found else "" for case in cases.HEADLINE]
-            rows.append([label, *cells, f"{gmean(list(found.values())):.0f}×"])
+            cells = [number(found[case]) + "×" if case in found else "" for case in cases.HEADLINE]
+            rows.append([label, *cells, number(gmean(list(found.values()))) + "×"])
     print_table(["", *cases.HEADLINE, "geometric mean"], rows)
 
 
@@ -87,7 +110,7 @@ def ticks(effort):
         [
             name,
             *(number(r[key]) for key in ("ess", "rate", "process", "megabytes")),
-            f"{r.get('rhat', float('nan')):.3f}",
+            f"{r['rhat']:.3f}" if "rhat" in r else "",
         ]
         for name, r in results.items()
     ]

@@ -63,7 +63,7 @@ def in_pymc(case, sampler, draws, tune):
     with model:
         if sampler == "ums":
             options["step"] = ums.UnifiedMixtureStep()
-        elif sampler == "ums + Metropolis":
+        elif sampler.startswith("ums + Metropolis"):
             own = [rv for rv in model.free_RVs if rv.name != "shape"]
             options["step"] = [ums.UnifiedMixtureStep(own), pm.Metropolis([model["shape"]])]
         elif sampler == "PyMC NUTS":

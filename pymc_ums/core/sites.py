@@ -18,6 +18,9 @@ from pymc_ums.core.target import Conditional, Index, Target, Term
 
 NODES = math.sqrt(3) * np.array([[-1.0], [0.0], [1.0]])
 WEIGHTS = np.array([1, 4, 1]) / 6
+FINEST = 1e-12
+"""A state's sd over its size. Far below this, rounding wipes the innovations from the path, which
+then looks as if it fitted perfectly. Such a proposal would be accepted, however poor."""
 
 
 class Centre(NamedTuple):
@@ -125,8 +128,13 @@ class Frame:
 
     def colour(self, u: Array) -> "Whitened":
         """The state that has the innovations ``u``."""
-        state = State.at(self, self.path(u))
-        return Whitened(state, u, self.log_density(state.h, state.log_likelihood))
+        return self._coloured(self.path(u), u)
+
+    def _coloured(self, h: Array, u: Array) -> "Whitened":
+        state = State.at(self, h)
+        density = self.log_density(h, state.log_likelihood)
+        _refuse_rounded(density, self.filtered[0], h)
+        return Whitened(state, u, density)
 
     def whiten(self, state: "State") -> "Whitened":
         """The inverse of `colour`, for a state of this frame."""
@@ -172,6 +180,17 @@ def _add_likelihood(density: Array, log_likelihood: Array, log_det: Array) -> No
         for t in range(n):
             total += row[t]
         density[i] += total - 0.5 * log_det[i]
+
+
+@kernel
+def _refuse_rounded(density: Array, factor: Array, h: Array) -> None:
+    n = h.size // density.size
+    for i in range(density.size):
+        rounded = 0
+        for t in range(np.uint64(i * n), np.uint64((i + 1) * n)):
+            rounded += factor[kalman.SD, t] < FINEST * abs(h[t])
+        if rounded:
+            density[i] = -np.inf
 
 
 @kernel

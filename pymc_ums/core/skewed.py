@@ -9,10 +9,10 @@ from functools import cached_property
 
 import numpy as np
 
-from pymc_ums.core import conditionals, kalman
-from pymc_ums.core.conditionals import NODES, Table
+from pymc_ums.core import conditionals, kalman, tables
 from pymc_ums.core.simd import Array
 from pymc_ums.core.sites import Approximator, Centre, Frame, Parabolas, Site, State, Whitened
+from pymc_ums.core.tables import NODES, Table
 from pymc_ums.core.target import Target
 
 FEWEST_ROUNDS, MOST_ROUNDS = 2, 12  # one round narrows a state by a factor of about 5
@@ -60,7 +60,7 @@ class SkewedFrame(Frame):
         going = np.ones(self.target.rows, bool)
         for count in range(1, MOST_ROUNDS + 1):
             table = self._tabulate(site, self.filter(site)[0])
-            changed = conditionals.match_moments(*table, *site, going)
+            changed = tables.match_moments(*table, *site, going)
             if count >= FEWEST_ROUNDS and not (going := changed).any():
                 break
         return site
@@ -72,12 +72,12 @@ class SkewedFrame(Frame):
 
     def log_evidence(self) -> Array:
         """By series, the approximate log density of the data alone. It is smooth in the values."""
-        return self.log_density(self.table.mean, conditionals.tilted_moments(self.table.misfit)[0])
+        return self.log_density(self.table.mean, tables.tilted_moments(self.table.misfit)[0])
 
     def colour(self, u: Array) -> Whitened:
         h, log_jacobian = self._backward_pass(u, whiten=False)
-        state = State.at(self, h)
-        return Whitened(state, u, self.log_density(h, state.log_likelihood) + log_jacobian)
+        point = self._coloured(h, u)
+        return point._replace(log_density=point.log_density + log_jacobian)
 
     def whiten(self, state: State) -> Whitened:
         u, log_jacobian = self._backward_pass(state.h, whiten=True)
@@ -96,11 +96,11 @@ class SkewedFrame(Frame):
     def _tabulate(self, site: Site, factor: Array) -> Table:
         mean, variance = kalman.smooth(factor, self.model.law.level, self.target.rows)
         sd, misfit = np.sqrt(variance), self._misfit
-        conditionals.minus_parabolas(mean, sd, misfit, *site)
+        tables.minus_parabolas(mean, sd, misfit, *site)
         for term in self.model.terms:
             eta, spread = term.predictor(mean), term._replace(offset=0.0).predictor(sd)
             count = max(1, CHUNK // max(eta.size, 1))
             for k in range(0, NODES.size, count):
-                density = term.log_density(conditionals.place(eta, spread, NODES[k : k + count]))
-                conditionals.add_by_state(misfit[k : k + count], density, term.index)
+                density = term.log_density(tables.place(eta, spread, NODES[k : k + count]))
+                tables.add_by_state(misfit[k : k + count], density, term.index)
         return Table(mean, sd, misfit)

@@ -242,6 +242,19 @@ def test_the_papers_step_2_alone(monkeypatch, faulty):
     assert (geweke(shape_walk, "usual", 1, 4000, 1) > checks.Z_LIMIT) == faulty
 
 
+@pytest.mark.parametrize("skew", [False, True])
+@pytest.mark.parametrize("log_sigma", [-30.0, -36.0, -40.0, -70.0])
+def test_a_path_that_rounding_has_flattened_is_not_taken_for_a_good_fit(skew, log_sigma):
+    """The data have no path, so the density is all but flat in a tiny sigma."""
+    rng = np.random.default_rng(0)
+    target = Toy(2 * rng.exponential(size=(1, 1000)), [(0.7, 0.7), (0.5, 0.5), (0, 1), (1, 1)])
+    frame, u = approximator(target, skew).frame, rng.standard_normal(1000)
+    with np.errstate(all="ignore"):
+        sound, tiny = (frame(np.array([0, 0, x, 0.0])).colour(u) for x in (-15.0, log_sigma))
+    assert np.isfinite(sound.log_density)
+    assert not tiny.log_density > sound.log_density + 0.01
+
+
 def test_a_dropped_correction_is_noticed(monkeypatch):
     monkeypatch.setattr(path_moves, "log_correction", lambda state, *rest: np.zeros(state.h.size))
     assert geweke(PATH_MOVES["published mixture"], "tiny", 2000, 10, 6) > 2 * checks.Z_LIMIT
