@@ -47,12 +47,13 @@ def scout(
     if memory["out_of_reach"] is None and (far_from_gaussian or _size(state) <= LONGEST_SCOUTED):
         carried, marginal = _carried(plain, state), _marginal(skewed)
         memory["crawling"] = _crawling(marginal, state)
-        memory["out_of_reach"] = False
+        failures = []
         # Far from Gaussian the warm start is biased, and even a straight ridge shows the way.
         least_bend = 0.0 if far_from_gaussian else BENT
         for block, plan in zip(memory["blocks"], memory["plans"], strict=True):
             plan["ridges"], out_of_reach = _ridges(carried, marginal, state, block, least_bend)
-            memory["out_of_reach"] |= out_of_reach
+            failures.append(out_of_reach)
+        memory["out_of_reach"] = any(failures)
     needed = far_from_gaussian or memory["out_of_reach"]
     memory["typical"] = typical if needed or _pays(rng, memory, state, plain, skewed) else None
 

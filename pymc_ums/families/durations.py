@@ -20,6 +20,9 @@ from pymc_ums.distributions.validation import check_durations, check_positive
 from pymc_ums.errors import UnsupportedModelError
 from pymc_ums.families.base import Affine, Law, Link, Piece, Tensor, register
 
+LARGEST_GAMMA_SHAPE = 1e10
+"""Larger ones count as this. Rounding would spoil their density, and the noise is already 1e-5."""
+
 
 @dataclass
 class Duration(Law):
@@ -114,6 +117,9 @@ class Gamma(Duration):
     """eta is the log of the mean."""
 
     interval = GammaInterval
+
+    def pieces(self) -> list[Piece]:
+        return Duration.pieces(replace(self, shape=pt.minimum(self.shape, LARGEST_GAMMA_SHAPE)))
 
     def density(self) -> tuple[Tensor, ...]:
         log_y, log_shape = pt.log(self.y), pt.log(self.shape)

@@ -11,6 +11,9 @@ from pymc_ums.core.forms import LogBeta
 from pymc_ums.core.simd import Array
 from pymc_ums.families.base import Affine, Law, Link, Piece, Tensor, register
 
+LARGE_NU = 1e4
+"""Beyond it the log-gammas cancel more and more, while their series is exact to rounding."""
+
 
 @dataclass
 class StudentScale(Law):
@@ -22,6 +25,7 @@ class StudentScale(Law):
     def pieces(self) -> list[Piece]:
         nu = self.nu
         constant = pt.gammaln((nu + 1) / 2) - pt.gammaln(nu / 2) - 0.5 * pt.log(np.pi * nu)
+        constant = pt.where(nu > LARGE_NU, -0.5 * np.log(2 * np.pi) - 0.25 / nu, constant)
         d = 2 * pt.log(pt.abs(self.y - self.mu)) - pt.log(nu)
         return [Piece(LogBeta, (constant, 0.5, (nu + 1) / 2, -2.0, d))]
 
