@@ -23,7 +23,9 @@ LONGEST_SCOUTED = 5000
 """Likewise. With more, and a path that is nearly Gaussian, a ridge is not worth looking for."""
 MOST_SCOUTED, MOST_SHAPES = 16, 2  # coordinates
 BENT = 0.3  # of `Ridge.bend`, which is about 0.1 for a normal law
-FAR_OFF, NEGLIGIBLE = 5.0, 0.002  # an error of the log density, and a share of the posterior
+NEGLIGIBLE = 0.002  # a share of the posterior
+FAR_OFF, HOPELESS = 5.0, 20.0
+"""Errors of the log density. The first bars one long jump, which only a bent ridge needs."""
 CRAWL = 10.0
 """A shape's sd over its sd given the path. The square bounds another step's inefficiency below."""
 SKEWED_KNOT_SHARE, FEWEST_SKEWED_KNOTS = 0.1, 20
@@ -161,10 +163,11 @@ def _unreached(
 
     here, share = error(np.zeros(index.shape)), np.zeros(len(index))
     mixtures = [ridge.mixture for ridge in traced]
+    limit = np.array([FAR_OFF if ridge.bend > BENT else HOPELESS for ridge in traced])
     for k in range(max(mixture.weights.size for mixture in mixtures)):
         points = np.array([mixture.means[k % mixture.weights.size] for mixture in mixtures])
         weights = np.array([mixture.weights[k : k + 1].sum() for mixture in mixtures])
-        share += weights * ~(np.abs(error(points - values[index]) - here) < FAR_OFF)
+        share += weights * ~(np.abs(error(points - values[index]) - here) < limit)
     return float(share.max())
 
 

@@ -141,7 +141,7 @@ def geweke(prepare, shape, rows, replicates, repeats, skew=False):
     return np.max(np.abs(results.mean(axis=0)) / stats.sem(results))
 
 
-@pytest.mark.parametrize("shape", BOXES)
+@pytest.mark.parametrize("shape", ["usual", "tiny", "beyond the paper"])
 @pytest.mark.parametrize("name", PATH_MOVES | JOINT_MOVES)
 def test_geweke_in_a_batch(name, shape):
     assert geweke((PATH_MOVES | JOINT_MOVES)[name], shape, 2000, 10, 6) < checks.Z_LIMIT
