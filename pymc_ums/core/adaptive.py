@@ -70,12 +70,12 @@ class AdaptiveSampler(Sampler):
             return state, np.nan
         now, rates = state.frame.whiten(state), []
         for block, plan in zip(self.memory["blocks"], self.memory["plans"], strict=True):
-            if plan["ridges"] and rng.random() < plan["ridge_share"]:
+            if plan.get("ridges") and rng.random() < plan["ridge_share"]:
                 ridge = plan["ridges"][rng.integers(len(plan["ridges"]))]
                 now, infos = joint_moves(rng, now, ridge, [False])
                 rates.append(infos[0].rate)
                 if tune:
-                    tuning.record_ridge_move(plan, infos[0])
+                    scouting.record_ridge_move(plan, infos[0].rate)
                 continue
             walks = [rng.random() < plan["walk_share"] for _ in range(plan["moves"])]
             now, infos = joint_moves(rng, now, block, walks)

@@ -21,8 +21,8 @@ LARGEST_STRETCH = 3.0  # as a log
 GUARD_WEIGHT, GUARD_SCALE, GUARD_DF = 0.04, 1.4, 3.0
 # phi, sigma and shapes have long tails that tuning seldom visits. Each gets a component.
 TAIL_WEIGHT, TAIL_SCALE = 0.04, 2.2
-# Component 1 is as heavy as the guard, and lets those leave their correlations behind: where sigma
-# is small enough, phi may be anything.
+# Component 1 is a second guard, in which those are free of their correlations: where sigma is
+# small enough, phi may be anything.
 LOOSE_WEIGHT, LOOSE_SCALE = 0.03, 2.5
 
 
@@ -73,10 +73,8 @@ class Proposal(NamedTuple):
         for g, group in enumerate(groups):
             used = slice(2, 2 + group.weights.size)
             means[g, :2], covariance = overall[g]
-            weights[g, :2], scales[g, :2] = (
-                (GUARD_WEIGHT, LOOSE_WEIGHT),
-                GUARD_SCALE**2 * covariance,
-            )
+            weights[g, :2] = GUARD_WEIGHT, LOOSE_WEIGHT
+            scales[g, :2] = GUARD_SCALE**2 * covariance
             scales[g, 1] += np.diag(LOOSE_SCALE**2 * np.diag(covariance) * long_tailed)
             weights[g, used] = (1 - GUARD_WEIGHT - LOOSE_WEIGHT) * group.weights
             means[g, used], scales[g, used] = group.means, group.covariances
@@ -222,7 +220,7 @@ def _log_terms(mixture: Components, z: Array) -> Array:
 
 
 def _usual_df(d: int) -> float:
-    """Tails of one df waste more proposals the more dimensions there are."""
+    """The more dimensions there are, the more proposals heavy tails waste."""
     return 10.0 + 3 * d
 
 

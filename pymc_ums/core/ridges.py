@@ -64,10 +64,8 @@ def follow(objective: Objective, values: Array, index: Index, sd: Array) -> list
             across = np.linalg.solve(new.root, (new.point - guess.point)[:, 1:, None])
             bend, drop = np.linalg.norm(across, axis=(1, 2)), np.abs(new.height - last.height)
             growth = np.clip(np.fmin(np.sqrt(LARGEST_BEND / bend), LARGEST_DROP / drop), 0.6, 1.7)
-            stride, last = (
-                np.where(going[:, None], growth[:, None] * (new.point - last.point), 0),
-                new,
-            )
+            stride = np.where(going[:, None], growth[:, None] * (new.point - last.point), 0)
+            last = new
     by_group = (np.swapaxes(part, 0, 1) for part in map(np.array, zip(*stations, strict=True)))
     return [_describe(*group) for group in zip(*by_group, strict=True)]
 

@@ -23,6 +23,7 @@ LONGEST_SCOUTED = 5000
 """Likewise. With more, and a path that is nearly Gaussian, a ridge is not worth looking for."""
 MOST_SCOUTED, MOST_SHAPES = 16, 2  # coordinates
 BENT = 0.3  # of `Ridge.bend`, which is about 0.1 for a normal law
+LEAST_RIDGE_SHARE, MOST_RIDGE_SHARE = 0.15, 0.6  # of the sweeps
 NEGLIGIBLE = 0.002  # a share of the posterior
 FAR_OFF, HOPELESS = 5.0, 20.0
 """Errors of the log density. The first bars one long jump, which only a bent ridge needs."""
@@ -46,7 +47,7 @@ def scout(
     plain = Approximator(target, memory["centres"])
     skewed = SkewedApproximator(target, memory["centres"], typical)
     far_from_gaussian = knots.mean() > SKEWED_KNOT_SHARE and knots.sum() > FEWEST_SKEWED_KNOTS
-    if memory["out_of_reach"] is None and (far_from_gaussian or _size(state) <= LONGEST_SCOUTED):
+    if "out_of_reach" not in memory and (far_from_gaussian or _size(state) <= LONGEST_SCOUTED):
         carried, marginal = _carried(plain, state), _marginal(skewed)
         memory["crawling"] = _crawling(marginal, state)
         failures = []
@@ -54,10 +55,17 @@ def scout(
         least_bend = 0.0 if far_from_gaussian else BENT
         for block, plan in zip(memory["blocks"], memory["plans"], strict=True):
             plan["ridges"], out_of_reach = _ridges(carried, marginal, state, block, least_bend)
+            plan["ridge_share"] = MOST_RIDGE_SHARE
             failures.append(out_of_reach)
         memory["out_of_reach"] = any(failures)
-    needed = far_from_gaussian or memory["out_of_reach"]
+    needed = far_from_gaussian or memory.get("out_of_reach")
     memory["typical"] = typical if needed or _pays(rng, memory, state, plain, skewed) else None
+
+
+def record_ridge_move(plan: dict[str, Any], acceptance: float) -> None:
+    """Propose from the ridges about as often as that is accepted."""
+    share = 0.99 * plan["ridge_share"] + 0.01 * acceptance
+    plan["ridge_share"] = min(max(share, LEAST_RIDGE_SHARE), MOST_RIDGE_SHARE)
 
 
 def rehearse(memory: dict[str, Any], state: State) -> None:

@@ -87,7 +87,7 @@ class Frame:
 
     @property
     def parabolas(self) -> Parabolas:
-        """The frozen ones."""
+        """Around the approximator's frozen centres."""
         return self.approximator.parabolas
 
     def term_sites(self) -> list[Site]:

@@ -28,7 +28,7 @@ WALK_ACCEPTANCE = 0.35
 LONGEST_JUMP = 8.0  # squared, in sds: a few long ones must not decide between the kinds of proposal
 FEWEST_SWEEPS, MOST_SWEEPS = 2, 32
 INEFFICIENCY = 1.8  # of the worst parameter, at which the number of sweeps aims
-SHARE_OF_OTHERS = 0.5
+SHARE_OF_OTHERS = 0.5  # see `_sweeps`
 
 
 def begin(target: Target, blocks: list[Index], start: WarmStart) -> Memory:
@@ -44,7 +44,7 @@ def begin(target: Target, blocks: list[Index], start: WarmStart) -> Memory:
         }
         for length in (40, 200)
     ]
-    memory.update(blocks=[], plans=[], typical=None, out_of_reach=None, crawling=None)
+    memory.update(blocks=[], plans=[], typical=None)
     for index, roots in zip(blocks, start.roots, strict=True):
         laplace = [
             Components(np.ones(1), mean[None], (root @ root.T)[None])
@@ -52,15 +52,7 @@ def begin(target: Target, blocks: list[Index], start: WarmStart) -> Memory:
         ]
         proposal = Proposal.of(laplace, _long_tailed(target.layout, index))
         memory["blocks"].append(Block.alone(index, proposal))
-        memory["plans"].append(
-            {
-                "moves": 1,
-                "walk_share": 0.3,
-                "jumps": np.zeros((2, 3)),
-                "ridges": [],
-                "ridge_share": 0.6,
-            }
-        )
+        memory["plans"].append({"moves": 1, "walk_share": 0.3, "jumps": np.zeros((2, 3))})
     memory["moments"] = _no_moments(start.centres)
     return memory
 
@@ -84,11 +76,6 @@ def record_joint_moves(block: Block, plan: Memory, infos: list[JointInfo]) -> No
             rate = 1.5 / math.sqrt(plan["jumps"][1, 1] + 3)
             block.walk_scale[:] *= np.exp(rate * (acceptance - WALK_ACCEPTANCE))
             block.walk_scale.clip(1e-6, 10.0, out=block.walk_scale)
-
-
-def record_ridge_move(plan: Memory, info: JointInfo) -> None:
-    """Propose from the ridges about as often as that is accepted."""
-    plan["ridge_share"] = min(max(0.99 * plan["ridge_share"] + 0.01 * info.rate, 0.15), 0.6)
 
 
 def record_sweep(memory: Memory, state: State) -> None:
