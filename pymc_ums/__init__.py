@@ -11,7 +11,7 @@ from pymc_ums.analysis import (
     plot_residuals,
     predictive_log_likelihood,
 )
-from pymc_ums.core.mixtures import unified_mixture
+from pymc_ums.core.likelihood.mixtures import unified_mixture
 from pymc_ums.distributions import ExponentialDuration, GammaDuration, LatentAR1, WeibullDuration
 from pymc_ums.errors import UnsupportedModelError
 from pymc_ums.many import fit_many, rolling_forecast

@@ -1,6 +1,6 @@
 import pytest
 
-from pymc_ums.core import paper
+from pymc_ums.core.sampler import paper
 
 
 @pytest.fixture

@@ -1,4 +1,4 @@
-"""Fit the normal mixtures in ``pymc_ums/core/mixtures.json``.
+"""Fit the normal mixtures in ``pymc_ums/core/likelihood/mixtures.json``.
 
 Each row approximates the log-gamma kernel f(x) = exp(nu x - e^x) at one shape nu, by least
 squares on the log density with weights f^0.7. A row gets the fewest components for which the sd
@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 from scipy import optimize, special, stats
 
-TABLE = Path(__file__).parents[1] / "pymc_ums" / "core" / "mixtures.json"
+TABLE = Path(__file__).parents[1] / "pymc_ums" / "core" / "likelihood" / "mixtures.json"
 TOLERANCE = 5e-3
 SIZES = (4, 6, 8, 10, 12, 14, 16, 20)
 TRUSTED_ERROR = 0.1

@@ -10,10 +10,10 @@ from pymc import Model
 
 from pymc_ums.analysis.draws import Draws, Seed, Trace, group
 from pymc_ums.analysis.filtering import PathFilter
+from pymc_ums.analysis.grid.passes import BLOCK, log_sums
+from pymc_ums.analysis.grid.solver import Grid, Seen
 from pymc_ums.analysis.variables import Series, Variables, unsupported
-from pymc_ums.core.grid import Grid, Seen
-from pymc_ums.core.grid_passes import BLOCK, log_sums
-from pymc_ums.core.simd import Array
+from pymc_ums.core.numerics.jit import Array
 from pymc_ums.families import Law
 
 _LARGEST_EXPONENT = 700.0

@@ -6,7 +6,6 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 from pymc import Model
-from pymc.distributions.transforms import _default_transform
 from pymc.pytensorf import replace_rng_nodes
 from pytensor.graph.basic import equal_computations
 from pytensor.graph.replace import clone_replace
@@ -14,10 +13,11 @@ from scipy import special, stats
 
 from pymc_ums.analysis.draws import Draw, Draws, Seed, Trace, track
 from pymc_ums.analysis.filtering import PathFilter, Unconstrainer
+from pymc_ums.analysis.grid.solver import InvalidParametersError
 from pymc_ums.analysis.variables import Variables, unsupported
-from pymc_ums.core.grid import InvalidParametersError
-from pymc_ums.core.simd import Array
+from pymc_ums.core.numerics.jit import Array
 from pymc_ums.distributions.latent import LatentAR1RV
+from pymc_ums.pymc_private import default_transform
 from pymc_ums.reading.graphs import as_float
 from pymc_ums.reading.staging import DataFunction
 
@@ -163,7 +163,7 @@ def _check_priors(variables: Variables) -> None:
             raise unsupported(TASK, rv, "its prior is improper. Give it a proper one")
         if not rv.dtype.startswith("float"):
             raise unsupported(TASK, rv, "it is discrete. Fit one model for each of its values")
-        used, usual = model.rvs_to_transforms[rv], _default_transform(rv.owner.op, rv)
+        used, usual = model.rvs_to_transforms[rv], default_transform(rv.owner.op, rv)
         if used is not None:
             value, inputs = model.rvs_to_values[rv], rv.owner.inputs
             if type(used) is not type(usual) or not equal_computations(

@@ -5,18 +5,15 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from pytensor.graph.basic import Variable
 
 from pymc_ums.analysis.draws import Draw, Draws
+from pymc_ums.analysis.grid import solver
+from pymc_ums.analysis.grid.placement import Purpose
+from pymc_ums.analysis.grid.solver import Grid
 from pymc_ums.analysis.variables import ON_NUMPY, Variables, on_numpy, unsupported
-from pymc_ums.core import grid
-from pymc_ums.core.grid import Grid
-from pymc_ums.core.grid_choice import Purpose
-from pymc_ums.core.simd import Array
+from pymc_ums.core.numerics.jit import Array
 from pymc_ums.core.target import Conditional
-from pymc_ums.reading.graphs import as_float
 from pymc_ums.reading.model_target import ModelTarget
-from pymc_ums.reading.staging import StagedFunction
 from pymc_ums.reading.structure import Structure
 from pymc_ums.reading.verification import verify
 
@@ -39,14 +36,6 @@ class Unconstrainer:
         return dict(zip(self._names, values, strict=True))
 
 
-class _Likelihood(ModelTarget):
-    """A target without the parameters' priors, which on NumPy would cost more than the rest."""
-
-    def _stage(self, outputs: list[Variable], lanes: bool) -> StagedFunction:
-        self.graphs.priors = []
-        return super()._stage([as_float(0), as_float(0), *outputs[2:]], lanes)
-
-
 class PathFilter:
     """Integrates out one path, given the parameters and the model's current data."""
 
@@ -66,7 +55,9 @@ class PathFilter:
                     f"it also depends on the path '{other.name}', and the filter has one "
                     "dimension. Only `forecast` serves such a model, from a trace with both paths",
                 )
-        self.target = target = _Likelihood(structure, structure.leaves, {"mode": ON_NUMPY})
+        # On NumPy, the parameters' priors would cost more than the rest.
+        target = ModelTarget(structure, structure.leaves, {"mode": ON_NUMPY}, priors=False)
+        self.target = target
         verify(target)
         self.guesses = target.guesses(target.default)
         self.observed = target.graphs.observed
@@ -88,8 +79,8 @@ class PathFilter:
     def solve(self, model: Conditional, purpose: Purpose, draw: Draw) -> Grid:
         """Run the filter. ``draw`` is for the error message."""
         try:
-            return grid.solve(model, self.target.marks, self.guesses, purpose)
-        except grid.GridError as error:
+            return solver.solve(model, self.target.marks, self.guesses, purpose)
+        except solver.GridError as error:
             scalars = ", ".join(f"{name} = {x:.6g}" for name, x in draw.items() if x.ndim == 0)
             raise type(error)(
                 f"Cannot filter the path '{self.path.name}' at the draw ({scalars}): {error}. "

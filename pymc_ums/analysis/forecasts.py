@@ -12,10 +12,10 @@ from pytensor.raise_op import CheckAndRaise
 from pymc_ums.analysis.draws import Draw, Draws, Seed, Trace, check_count
 from pymc_ums.analysis.filtering import PathFilter
 from pymc_ums.analysis.future import FIXED_LENGTH, Continuation, Future
+from pymc_ums.analysis.grid.marginals import draw_filtered
 from pymc_ums.analysis.redrawing import Recipe, recipe
 from pymc_ums.analysis.variables import Variables, on_numpy, unsupported
-from pymc_ums.core.grid_laws import draw_filtered
-from pymc_ums.core.simd import Array
+from pymc_ums.core.numerics.jit import Array
 from pymc_ums.reading.graphs import as_float, sources
 from pymc_ums.reading.structure import Structure
 

@@ -9,9 +9,9 @@ from scipy.special import ndtri
 
 from pymc_ums.analysis.draws import Draws, Trace, check_quantiles
 from pymc_ums.analysis.filtering import PathFilter
+from pymc_ums.analysis.grid import marginals
 from pymc_ums.analysis.variables import Variables
-from pymc_ums.core import grid_laws
-from pymc_ums.core.simd import Array
+from pymc_ums.core.numerics.jit import Array
 
 MOST_EXTREME = 1e-3  # quantile. The filter leaves out a mass of up to 1e-6 in each tail.
 # In sds from the mean: close in the bulk, and by Cantelli's inequality past every quantile allowed.
@@ -58,7 +58,7 @@ def path_summary(
 
     mean, squares = np.zeros((2, path_filter.target.marks.size))
     for count, (_, grid) in enumerate(path_filter.run(chosen, "likelihood"), start=1):
-        own, variance = grid_laws.moments(grid, grid.filtered if filtered else grid.smoothed)
+        own, variance = marginals.moments(grid, grid.filtered if filtered else grid.smoothed)
         squares += variance + (own - mean) ** 2 * (count - 1) / count
         mean += (own - mean) / count
     sd = np.sqrt(squares / chosen.size)
@@ -68,7 +68,7 @@ def path_summary(
     below = np.zeros(points.shape)
     if levels.size:
         for _, grid in path_filter.run(chosen, "likelihood"):
-            below += grid_laws.cdf(grid, grid.filtered if filtered else grid.smoothed, points)
+            below += marginals.cdf(grid, grid.filtered if filtered else grid.smoothed, points)
     found = _invert(points, below / chosen.size, levels).reshape(levels.size, *shape)
     dims, coords = path_filter.axes()
     return xr.Dataset(

@@ -8,46 +8,10 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_ums.core.forms import Form
-from pymc_ums.core.kalman import Marks, PathLaw
-from pymc_ums.core.simd import Array, Column, at, kernel
-
-Index = NDArray[np.intp]
-
-
-class Term(NamedTuple):
-    """Observations whose log-likelihood is ``form`` at ``eta = offset + slope h[index]``."""
-
-    form: Form
-    offset: Column
-    slope: Column
-    # None: observation t sees state t
-    index: Index | None = None  # type: ignore[assignment]
-    inactive: Index | None = None  # observations that count for nothing, such as missing ones
-
-    def predictor(self, h: Array) -> Array:
-        """Each observation's eta. It may be ``h`` itself."""
-        if (
-            self.index is None
-            and type(self.offset) is type(self.slope) is float
-            and self[1:3] == (0, 1)
-        ):
-            return h
-        size = h.size if self.index is None else self.index.size
-        return _predictor(self.offset, self.slope, self.index, h, size)
-
-    def log_density(self, eta: Array) -> Array:
-        """The log-likelihood at ``eta`` of shape (rows, observations)."""
-        density = self.form.log_density(eta)
-        if self.inactive is not None:
-            density[:, self.inactive] = 0.0
-        return density
-
-    def by_state(self, per_observation: Array, states: int) -> Array:
-        """Add up the observations of each state."""
-        if self.index is None:
-            return per_observation
-        return np.bincount(self.index, per_observation, states).astype(float, copy=False)
+from pymc_ums.core.gaussian.algebra import Marks, PriorBatch
+from pymc_ums.core.gaussian.ar1 import AR1
+from pymc_ums.core.likelihood.terms import Term
+from pymc_ums.core.numerics.jit import Array, Column, Index
 
 
 class Conditional(NamedTuple):
@@ -55,7 +19,7 @@ class Conditional(NamedTuple):
 
     log_prior: float  # every term of the model that does not involve the path
     series_prior: Column  # by series, those that involve `Layout.series`
-    law: PathLaw
+    prior: AR1  # of the path
     terms: list[Term]
 
     def log_likelihood(self, h: Array) -> Array:
@@ -94,16 +58,8 @@ class Target(Protocol):
     def evaluate(self, values: Array) -> Conditional:
         """The model at ``values``. A form that has not changed may be the same object again."""
 
-    def evaluate_path_laws(self, values: Array) -> tuple[Array, Array, Array]:
-        """For (lanes, d) values, the log priors and the first two arguments of `log_marginals`."""
+    def evaluate_priors(self, values: Array) -> tuple[Array, PriorBatch]:
+        """For (lanes, d) values, each one's `Conditional.log_prior` and `Conditional.prior`."""
 
     def guesses(self, values: Array) -> list[Array]:
         """For each term, the eta that each observation suggests on its own; NaN where none."""
-
-
-@kernel
-def _predictor(offset: Column, slope: Column, index: Index | None, h: Array, size: int) -> Array:
-    eta = np.empty(size)
-    for j in range(size):
-        eta[j] = at(offset, j) + at(slope, j) * h[at(index, j)]
-    return eta

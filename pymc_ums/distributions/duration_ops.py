@@ -7,9 +7,7 @@ from typing import Any
 import numba
 import numpy as np
 import pytensor.tensor as pt
-from pymc.distributions.distribution import _support_point
-from pymc.distributions.transforms import _default_transform, log
-from pymc.logprob.abstract import _logccdf, _logcdf, _logprob
+from pymc.distributions.transforms import log
 from pymc.logprob.transforms import Transform
 from pytensor.gradient import zero_grad
 from pytensor.graph.basic import Apply, Constant
@@ -19,6 +17,8 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 from scipy.special import gammaln
 
+from pymc_ums import pymc_private
+from pymc_ums.core.numerics.jit import cached
 from pymc_ums.distributions import duration_laws as laws
 from pymc_ums.distributions.inputs import current_value
 
@@ -100,7 +100,7 @@ class GammaDurationRV(DurationRV):
         return np.log(boosted / zeta) - rng.standard_exponential(size) / zeta
 
 
-@numba.njit(cache=True)
+@cached()
 def _record(log_y: float, resolution: float) -> float:
     y = np.exp(log_y)
     return np.floor(y / resolution + 0.5) * resolution if resolution > 0 else np.maximum(y, _TINY)
@@ -139,28 +139,28 @@ def _numba_gamma(op: DurationRV, node: Apply) -> Callable[..., float]:
     return draw
 
 
-@_logprob.register(DurationRV)
+@pymc_private.logprob.register(DurationRV)
 def _duration_logp(
     op: DurationRV, values: list, rng: Any, size: Any, *params: TensorVariable, **kwargs: Any
 ) -> TensorVariable:
     return laws.logp(op.law(*params[:-1]), values[0], params[-1])
 
 
-@_logcdf.register(DurationRV)
+@pymc_private.logcdf.register(DurationRV)
 def _duration_logcdf(
     op: DurationRV, value: Any, rng: Any, size: Any, *params: TensorVariable, **kwargs: Any
 ) -> TensorVariable:
     return laws.logcdf(op.law(*params[:-1]), value, params[-1])
 
 
-@_logccdf.register(DurationRV)
+@pymc_private.logccdf.register(DurationRV)
 def _duration_logccdf(
     op: DurationRV, value: Any, rng: Any, size: Any, *params: TensorVariable, **kwargs: Any
 ) -> TensorVariable:
     return laws.logccdf(op.law(*params[:-1]), value, params[-1])
 
 
-@_support_point.register(DurationRV)
+@pymc_private.support_point.register(DurationRV)
 def _duration_support_point(
     op: DurationRV, rv: TensorVariable, rng: Any, size: Any, *params: TensorVariable
 ) -> TensorVariable:
@@ -200,6 +200,6 @@ class TrueDurationTransform(Transform):
         return pt.switch(pt.isinf(rounded), -np.inf, exact - rounded)
 
 
-@_default_transform.register(DurationRV)
+@pymc_private.default_transform.register(DurationRV)
 def _duration_transform(op: DurationRV, rv: TensorVariable) -> Transform:
     return log if laws.is_exact(rv.owner.inputs[-1]) else TrueDurationTransform(op.law)

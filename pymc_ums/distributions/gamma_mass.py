@@ -18,11 +18,13 @@ from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
 from pytensor.tensor import TensorVariable
 
+from pymc_ums.core.numerics.jit import cached
+
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _TOLERANCE = 1e-15
 _MAX_TERMS = 30_000  # About 9 sqrt(a) are needed at worst, so this serves a up to 1e7.
 
-_compiled = numba.njit(cache=True, error_model="numpy")
+_compiled = cached(error_model="numpy")
 
 
 @_compiled

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from pymc_ums.core.forms import Form
-from pymc_ums.core.simd import Array
+from pymc_ums.core.likelihood.forms import Form
+from pymc_ums.core.numerics.jit import Array
 from pymc_ums.distributions.validation import refuse
 
 Tensor = Any

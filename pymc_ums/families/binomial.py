@@ -7,8 +7,8 @@ import pytensor.tensor as pt
 from pytensor.tensor.random.basic import BernoulliRV, BinomialRV
 from scipy import special
 
-from pymc_ums.core.forms import LogBeta
-from pymc_ums.core.simd import Array
+from pymc_ums.core.likelihood.forms import LogBeta
+from pymc_ums.core.numerics.jit import Array
 from pymc_ums.families.base import Affine, Law, Link, Piece, Tensor, register
 from pymc_ums.families.counts import Count
 

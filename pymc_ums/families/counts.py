@@ -8,8 +8,8 @@ import pytensor.tensor as pt
 from pytensor.tensor.random.basic import NegBinomialRV, PoissonRV
 from scipy import special
 
-from pymc_ums.core.forms import LogBeta, LogGamma
-from pymc_ums.core.simd import Array
+from pymc_ums.core.likelihood.forms import LogBeta, LogGamma
+from pymc_ums.core.numerics.jit import Array
 from pymc_ums.families.base import Affine, Law, Link, Piece, Tensor, register
 
 POISSON_LIMIT = 1e10

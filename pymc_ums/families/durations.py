@@ -11,9 +11,9 @@ from pymc.distributions.continuous import WeibullBetaRV
 from pytensor.tensor.random.basic import ExponentialRV, GammaRV
 from scipy import special
 
-from pymc_ums.core.forms import Form, LogGamma
-from pymc_ums.core.intervals import GammaInterval, WeibullInterval
-from pymc_ums.core.simd import Array
+from pymc_ums.core.likelihood.forms import Form, LogGamma
+from pymc_ums.core.likelihood.intervals import GammaInterval, WeibullInterval
+from pymc_ums.core.numerics.jit import Array
 from pymc_ums.distributions import duration_ops as ops
 from pymc_ums.distributions.duration_laws import is_exact
 from pymc_ums.distributions.validation import check_durations, check_positive

@@ -6,8 +6,8 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor.random.basic import GumbelRV
 
-from pymc_ums.core.forms import LogGamma
-from pymc_ums.core.simd import Array
+from pymc_ums.core.likelihood.forms import LogGamma
+from pymc_ums.core.numerics.jit import Array
 from pymc_ums.families.base import Affine, Law, Link, Piece, Tensor, register
 
 

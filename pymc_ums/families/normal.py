@@ -7,8 +7,9 @@ import pytensor.tensor as pt
 from pytensor.tensor.random.basic import NormalRV
 from scipy.special import ndtr
 
-from pymc_ums.core.forms import Gaussian, LogGamma
-from pymc_ums.core.simd import LOG_2, Array
+from pymc_ums.core.likelihood.forms import Gaussian, LogGamma
+from pymc_ums.core.numerics.jit import Array
+from pymc_ums.core.numerics.simd import LOG_2
 from pymc_ums.families.base import Affine, Law, Link, Piece, Tensor, register
 
 _CONSTANT = -0.5 * np.log(2 * np.pi)

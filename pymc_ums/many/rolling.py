@@ -15,9 +15,9 @@ from pymc_ums.analysis.draws import Draws, Seed, Trace, check_count, check_quant
 from pymc_ums.analysis.filtering import PathFilter
 from pymc_ums.analysis.forecasts import forecast
 from pymc_ums.analysis.future import Future
+from pymc_ums.analysis.grid.placement import Transitions
 from pymc_ums.analysis.variables import Variables, storable, unsupported
-from pymc_ums.core.grid_choice import Transitions
-from pymc_ums.core.simd import Array
+from pymc_ums.core.numerics.jit import Array
 from pymc_ums.core.target import Conditional
 from pymc_ums.many import sampling
 from pymc_ums.many.batches import ENGINE, Batch
@@ -205,8 +205,8 @@ def _only(model: Conditional, total: int, n: int, t: int) -> Conditional:
 def _check_same_past(short: PathFilter, a: Conditional, long: PathFilter, b: Conditional) -> None:
     n, h = short.target.marks.size, np.random.default_rng(0).standard_normal(long.target.shape)
     with np.errstate(all="ignore"):
-        before = [a.log_likelihood(h[:n]), *Transitions.of(a.law, short.target.marks)]
-        after = [b.log_likelihood(h), *Transitions.of(b.law, long.target.marks)]
+        before = [a.log_likelihood(h[:n]), *Transitions.of(a.prior)]
+        after = [b.log_likelihood(h), *Transitions.of(b.prior)]
     if not np.allclose(before, np.array(after)[:, :n], rtol=1e-9, atol=1e-12, equal_nan=True):
         raise unsupported(
             TASK,

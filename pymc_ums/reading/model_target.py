@@ -9,10 +9,13 @@ import numpy as np
 from pymc.initial_point import make_initial_point_fn
 from pytensor.graph.basic import Variable
 
-from pymc_ums.core.forms import Form
-from pymc_ums.core.kalman import FIRST_SD, PHI, SIGMA, START, PathLaw
-from pymc_ums.core.simd import Array
-from pymc_ums.core.target import Conditional, Index, Term
+from pymc_ums.core.gaussian.algebra import START
+from pymc_ums.core.gaussian.ar1 import AR1, AR1Batch
+from pymc_ums.core.gaussian.kalman import FIRST_SD, PHI, SIGMA
+from pymc_ums.core.likelihood.forms import Form
+from pymc_ums.core.likelihood.terms import Term
+from pymc_ums.core.numerics.jit import Array, Index
+from pymc_ums.core.target import Conditional
 from pymc_ums.distributions.validation import check_fits, check_positive, naming, refuse
 from pymc_ums.families import Law
 from pymc_ums.reading.graphs import as_float
@@ -32,8 +35,10 @@ class ModelTarget:
         own: Sequence[Variable],
         compile_kwargs: dict[str, Any] | None = None,
         lanes: bool = False,
+        priors: bool = True,
     ) -> None:
-        """With ``lanes``, also compile `evaluate_path_laws`."""
+        """With ``lanes``, also compile `evaluate_priors`. Without ``priors``, their log is 0."""
+        self._priors = priors
         self.structure, self.own = structure, list(own)
         self._compile_kwargs, self._lanes = compile_kwargs or {}, lanes
         model = structure.model
@@ -95,13 +100,14 @@ class ModelTarget:
                 size = self.sizes[position]
                 self._forms[position] = key, graph.form.of(own, size)
             terms.append(Term(self._forms[position][1], offset, slope, *self._positions[position]))
-        return Conditional(columns[0], columns[1], PathLaw(coefficients, columns[7]), terms)
+        return Conditional(columns[0], columns[1], AR1(coefficients, columns[7], self.marks), terms)
 
-    def evaluate_path_laws(self, values: Array) -> tuple[Array, Array, Array]:
-        """See `Target.evaluate_path_laws`."""
+    def evaluate_priors(self, values: Array) -> tuple[Array, AR1Batch]:
+        """See `Target.evaluate_priors`."""
         log_prior, *columns, level = self._path_laws(values)
         coefficients = self._coefficients(columns, len(values))
-        return log_prior, coefficients, np.ascontiguousarray(level.T).reshape(-1, len(values))
+        level = np.ascontiguousarray(level.T).reshape(-1, len(values))
+        return log_prior, AR1Batch(coefficients, level, self.marks)
 
     def laws(self, values: Array) -> list[Law]:
         """Each observed variable's law, holding numbers."""
@@ -142,6 +148,8 @@ class ModelTarget:
 
     def _build(self, shapes: dict[str, tuple[int, ...]], by_series: bool) -> None:
         graphs = self.graphs = ValueGraphs(self.structure, self.own, shapes, by_series)
+        if not self._priors:
+            graphs.priors = graphs.series_priors = []
         self.layout = graphs.layout
         self._slots = [(x.name, part, shapes[x.name]) for x, part in graphs.slices.items()]
         model, path, law = self.structure.model, self.structure.path, self.structure.law
@@ -230,14 +238,14 @@ class ModelTarget:
             model = self.evaluate(self.default)
         at_start = " at the model's initial point"
         initval = "If it is random, use a prior with that support, or set `initval=`."
-        coefficients = model.law.coefficients.reshape(5, *self.shape[:-1])
+        coefficients = model.prior.coefficients.reshape(5, *self.shape[:-1])
         with naming(self.structure.path.name):
             check_positive("sigma", coefficients[SIGMA], at_start)
             bad = np.isnan(coefficients[FIRST_SD])
             outside = bad & ~(np.abs(coefficients[PHI]) < 1)
             refuse("phi", coefficients[PHI], outside, f"Keep it inside (-1, 1). {initval}")
             check_positive("the first state's sd", coefficients[FIRST_SD], at_start)
-            level = np.asarray(model.law.level)
+            level = np.asarray(model.prior.level)
             refuse("mu", level, ~np.isfinite(level), "Give a finite mean at every time.")
         for graph, term in zip(self.graphs.terms, model.terms, strict=True):
             eta = term.predictor(np.ones(self.marks.size))

@@ -20,7 +20,7 @@ SUPPORTED_PATHS = (
 
 
 class PathGraph(NamedTuple):
-    """`pymc_ums.core.kalman.PathLaw` as graphs. Invalid parameters make ``first_sd`` NaN."""
+    """`pymc_ums.core.gaussian.ar1.AR1` as graphs. Invalid parameters make ``first_sd`` NaN."""
 
     phi: Tensor  # the first five have batch axes only
     sigma: Tensor

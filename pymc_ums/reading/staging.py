@@ -15,7 +15,7 @@ from pytensor.graph.replace import clone_replace, graph_replace, vectorize_graph
 from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.tensor import TensorVariable
 
-from pymc_ums.core.simd import Array, Column
+from pymc_ums.core.numerics.jit import Array, Column
 from pymc_ums.reading.graphs import interpret
 
 SMALL = 16  # a constant of up to this many elements stays in the compiled graph

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pymc import Model
 from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
 from pymc.distributions.distribution import PartialObservedRV
-from pymc.distributions.transforms import _default_transform, log
+from pymc.distributions.transforms import log
 from pymc.logprob.transforms import LogOddsTransform, LogTransform, Transform
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
@@ -17,6 +17,7 @@ from pytensor.tensor import TensorVariable
 from pymc_ums.distributions.duration_ops import TrueDurationTransform
 from pymc_ums.errors import UnsupportedModelError
 from pymc_ums.families import Affine, Law, Piece
+from pymc_ums.pymc_private import default_transform
 from pymc_ums.reading.graphs import as_float, sources
 from pymc_ums.reading.links import LinkReader
 from pymc_ums.reading.paths import read_path
@@ -77,7 +78,7 @@ class Structure:
         if isinstance(inner, CustomDistRV | CustomSymbolicDistRV):
             return False
         whole = isinstance(transform, LogTransform | LogOddsTransform | TrueDurationTransform)
-        return transform is None or (whole and type(transform) is type(_default_transform(op, rv)))
+        return transform is None or (whole and type(transform) is type(default_transform(op, rv)))
 
     def observed(self, integrated_out: Sequence[Variable]) -> list[Observed]:
         """Read the children, but for those that are integrated out."""

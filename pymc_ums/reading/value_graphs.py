@@ -11,9 +11,9 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RNGConsumerOp
 
-from pymc_ums.core.forms import Form
+from pymc_ums.core.likelihood.forms import Form
 from pymc_ums.core.target import Layout
-from pymc_ums.core.warm_start import LARGEST_BLOCK
+from pymc_ums.core.tuning.warm_start import LARGEST_BLOCK
 from pymc_ums.families.base import Law, Tensor
 from pymc_ums.reading.graphs import as_float, is_scalar, sources
 from pymc_ums.reading.series import RowTracker

@@ -7,8 +7,7 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import PartialObservedRV
 from pytensor.graph.basic import Variable
 
-from pymc_ums.core import kalman
-from pymc_ums.core.simd import Array
+from pymc_ums.core.numerics.jit import Array
 from pymc_ums.core.target import Conditional
 from pymc_ums.reading.graphs import as_float
 from pymc_ums.reading.model_target import ModelTarget
@@ -109,9 +108,7 @@ def _test_path(
 def _our_terms(
     target: ModelTarget, model: Conditional, h: Array, guesses: list[Array]
 ) -> list[tuple[Array, Array | float]]:
-    parts: list[tuple[Array, Array | float]] = [
-        (kalman.log_prior(model.law, target.marks, h), -np.inf)
-    ]
+    parts: list[tuple[Array, Array | float]] = [(model.prior.log_density(h), -np.inf)]
     terms = iter(zip(model.terms, guesses, strict=True))
     for observed in target.graphs.observed:
         pieces = [next(terms) for _ in observed.pieces]

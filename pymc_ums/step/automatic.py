@@ -7,7 +7,6 @@ PyMC's callers. If they are not there, the model in context stands in.
 
 import inspect
 import logging
-from types import FrameType
 from typing import Any
 
 import pymc
@@ -17,6 +16,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_ums.distributions.latent import LatentAR1RV
 from pymc_ums.errors import UnsupportedModelError
+from pymc_ums.pymc_private import callers_locals
 from pymc_ums.reading import selection
 from pymc_ums.reading.model_target import ModelTarget
 from pymc_ums.reading.verification import verify
@@ -32,11 +32,11 @@ def register(step: type) -> None:
 
 def claims(var: Variable) -> bool:
     """Should the step take this variable, in the assignment that is under way?"""
-    assigning = _callers_locals("assign_step_methods")
+    assigning = callers_locals("assign_step_methods")
     model = assigning.get("model") or Model.get_context(error_if_none=False)
     if model is None or not any(isinstance(rv.owner.op, LatentAR1RV) for rv in model.free_RVs):
         return False
-    arguments = _callers_locals("sample")
+    arguments = callers_locals("sample")
     if _nuts_was_asked_for(arguments):
         return False
     taken = assigning.get("assigned_vars", set())
@@ -73,12 +73,3 @@ def _nuts_was_asked_for(arguments: dict[str, Any]) -> bool:
         or "nuts" in arguments.get("kwargs", ())
         or arguments.get("init", "auto") != "auto"
     )
-
-
-def _callers_locals(function: str) -> dict[str, Any]:
-    frame: FrameType | None = inspect.currentframe()
-    while frame is not None:
-        if frame.f_code.co_name == function and frame.f_globals is vars(mcmc):
-            return dict(frame.f_locals)
-        frame = frame.f_back
-    return {}

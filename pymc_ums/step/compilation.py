@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numba.core import event
 
-from pymc_ums.core.sampler import Sampler
+from pymc_ums.core.sampler.chain import Sampler
 from pymc_ums.reading.model_target import ModelTarget
 
 _log = logging.getLogger("pymc.ums")

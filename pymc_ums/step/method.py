@@ -14,9 +14,9 @@ from pytensor.graph.basic import Variable
 from rich.progress import TextColumn
 from rich.table import Column
 
-from pymc_ums.core import paper
-from pymc_ums.core.adaptive import AdaptiveSampler
-from pymc_ums.core.sampler import Sampler
+from pymc_ums.core.sampler import paper
+from pymc_ums.core.sampler.adaptive import AdaptiveSampler
+from pymc_ums.core.sampler.chain import Sampler
 from pymc_ums.reading import selection
 from pymc_ums.reading.missing import Imputer
 from pymc_ums.reading.model_target import ModelTarget

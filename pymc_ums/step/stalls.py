@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_ums.core.sampler import DrawInfo
-from pymc_ums.core.simd import Array, kernel
+from pymc_ums.core.numerics.jit import Array, kernel
+from pymc_ums.core.sampler.chain import DrawInfo
 from pymc_ums.reading.model_target import ModelTarget
 
 WINDOW = 50  # draws

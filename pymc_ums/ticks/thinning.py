@@ -1,10 +1,11 @@
 """Pick the trades that end price durations and volume durations."""
 
-import numba
 import numpy as np
 
+from pymc_ums.core.numerics.jit import cached
 
-@numba.njit(cache=True)
+
+@cached()
 def price_events(price: np.ndarray, opens: np.ndarray, change: float, eps: float) -> np.ndarray:
     """Mark each session's first trade, and each that is `change` away from the last marked.
 
@@ -20,7 +21,7 @@ def price_events(price: np.ndarray, opens: np.ndarray, change: float, eps: float
     return events
 
 
-@numba.njit(cache=True)
+@cached()
 def volume_events(volume: np.ndarray, opens: np.ndarray, target: float, eps: float) -> np.ndarray:
     """Mark each session's first trade, and each that brings the volume since to `target`.
 

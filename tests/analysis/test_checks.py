@@ -11,7 +11,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_ums as ums
-from pymc_ums.core import grid
+from pymc_ums.analysis.grid import solver
 from tests.analysis.reference import (
     Quadrature,
     ar1_covariance,
@@ -181,13 +181,13 @@ def test_a_vague_random_walk_that_the_first_data_do_not_bound():
 
 
 def test_the_grid_repairs_a_bad_first_guess(monkeypatch):
-    guess = grid.first_span
+    guess = solver.first_span
 
     def poor(*arguments):
         low, _, step = guess(*arguments)
-        return grid.Span(low, low + 0.1, 6 * step)
+        return solver.Span(low, low + 0.1, 6 * step)
 
-    monkeypatch.setattr(grid, "first_span", poor)
+    monkeypatch.setattr(solver, "first_span", poor)
     with pm.Model() as model:
         ums.GammaDuration("y", ums.LatentAR1("h", 0, 0.9, 0.3, shape=7), 2.5, observed=TIMES)
     h = np.linspace(-6, 6, 201)

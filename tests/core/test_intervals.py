@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import integrate, special
 
-from pymc_ums.core.intervals import GammaInterval, WeibullInterval
+from pymc_ums.core.likelihood.intervals import GammaInterval, WeibullInterval
 
 
 def log_mass(nu, low, high):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import linalg, stats
 
-from pymc_ums.core import kalman
+from pymc_ums.core.gaussian import kalman
 
 
 class Dense:
@@ -75,7 +75,7 @@ def test_whiten_undoes_sampling(dense):
 def test_prior_and_marginal(dense):
     h = dense.mean
     prior = stats.multivariate_normal(dense.prior_mean, linalg.inv(dense.prior_precision)).logpdf(h)
-    law = kalman.PathLaw(dense.coefficients, dense.level)
+    law = kalman.AR1(dense.coefficients, dense.level)
     assert kalman.log_prior(law, dense.marks, h).sum() == pytest.approx(prior, abs=1e-7)
 
     peak = -0.5 * np.linalg.slogdet(2 * np.pi * dense.covariance)[1]

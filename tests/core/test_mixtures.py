@@ -3,7 +3,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_ums as ums
-from pymc_ums.core import mixtures
+from pymc_ums.core.likelihood import mixtures
 
 
 def density(mixture, x):

@@ -4,19 +4,17 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from pymc_ums.core import (
-    conditionals,
-    joint_moves,
-    kalman,
-    mixtures,
-    paper,
-    path_moves,
-    proposals,
-    sites,
-    skewed,
-)
-from pymc_ums.core.proposals import Components, Funnel, Proposal
-from pymc_ums.core.sites import Centre, State
+from pymc_ums.core.approximation import gaussian as sites
+from pymc_ums.core.approximation import rosenblatt as conditionals
+from pymc_ums.core.approximation import skewed
+from pymc_ums.core.approximation.gaussian import Centre, State
+from pymc_ums.core.gaussian import kalman
+from pymc_ums.core.likelihood import mixtures
+from pymc_ums.core.moves import block as path_moves
+from pymc_ums.core.moves import joint as joint_moves
+from pymc_ums.core.moves import proposals
+from pymc_ums.core.moves.proposals import Components, Funnel, Proposal
+from pymc_ums.core.sampler import paper
 from tests import checks
 from tests.core.toy import Toy
 

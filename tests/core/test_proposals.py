@@ -1,6 +1,6 @@
 import numpy as np
 
-from pymc_ums.core import proposals
+from pymc_ums.core.moves import proposals
 
 
 def funnel_draws(rng, count):

@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
-from pymc_ums.core import proposals, ridges
-from pymc_ums.core.scouting import BENT
+from pymc_ums.core.moves import proposals
+from pymc_ums.core.tuning import ridges
+from pymc_ums.core.tuning.ridge_search import BENT
 
 
 def follow(bends, across=True):

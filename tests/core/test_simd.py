@@ -6,7 +6,7 @@ import numba
 import numpy as np
 import pytest
 
-from pymc_ums.core import simd
+from pymc_ums.core.numerics import simd
 
 
 def apply(function, x):

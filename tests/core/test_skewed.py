@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from pymc_ums.core import kalman
-from pymc_ums.core.sites import Centre
-from pymc_ums.core.skewed import SkewedApproximator
+from pymc_ums.core.approximation.gaussian import Centre
+from pymc_ums.core.approximation.skewed import SkewedApproximator
+from pymc_ums.core.gaussian import kalman
 from tests.core.toy import Toy
 
 Y = np.array([[0.3, 2.5, 1e-8, 40.0, 0.05]])

@@ -3,9 +3,10 @@
 import numpy as np
 from scipy import special, stats
 
-from pymc_ums.core.forms import LogGamma
-from pymc_ums.core.kalman import PathLaw
-from pymc_ums.core.target import Conditional, Layout, Term
+from pymc_ums.core.gaussian.ar1 import AR1
+from pymc_ums.core.likelihood.forms import LogGamma
+from pymc_ums.core.likelihood.terms import Term
+from pymc_ums.core.target import Conditional, Layout
 
 
 class Toy:
@@ -32,7 +33,7 @@ class Toy:
         zeta, log_y = np.repeat(self.constrain(values)[:, 3], self.n), np.log(self.y.ravel())
         constant = zeta * np.log(zeta) - special.gammaln(zeta) + (zeta - 1) * log_y
         term = Term(LogGamma(constant, zeta, -1.0, np.log(zeta) + log_y), 0.0, 1.0)
-        return Conditional(prior.sum(), prior, PathLaw(coefficients, np.repeat(mu, self.n)), [term])
+        return Conditional(prior.sum(), prior, AR1(coefficients, np.repeat(mu, self.n)), [term])
 
     def evaluate_path_laws(self, values):
         prior, coefficients, mu = self.law(values.ravel())

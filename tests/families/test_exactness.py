@@ -10,7 +10,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_ums as ums
-from pymc_ums.core import paper
+from pymc_ums.core.sampler import paper
 from pymc_ums.reading import structure
 from pymc_ums.step import method as step_module
 from tests import checks

@@ -7,7 +7,7 @@ import pytest
 
 import pymc_ums as ums
 from benchmarks import cases
-from pymc_ums.core import skewed
+from pymc_ums.core.approximation import skewed
 from tests import checks
 
 N = 1000

@@ -2,15 +2,13 @@
 
 import numpy as np
 
-from pymc_ums.core import kalman
-
 UNCOMPILED = {"compile_kwargs": {"mode": "FAST_COMPILE"}}
 
 
 def step_density(step, point):
     target = step._target
     model, h = target.evaluate(target.pack(point)), point[step.vars[-1].name].ravel()
-    path = kalman.log_prior(model.law, target.marks, h).sum()
+    path = model.prior.log_density(h).sum()
     return model.log_prior + path + model.log_likelihood(h).sum()
 
 

@@ -1,0 +1,1 @@
+"""The approximations to the path's posterior, which propose a path and whiten it."""

@@ -1,0 +1,86 @@
+"""The seam between the moves and the Gaussian algebra.
+
+The moves see a path as one vector of states, and do everything to it through these protocols. So
+they do not know how wide a state is, nor how the states depend on each other. `ar1` implements them
+for a scalar state. The paths of independent series lie end to end, and are equally long.
+"""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_ums.core.numerics.jit import Array
+
+Marks = NDArray[np.uint8]
+START = 1
+"""Mark of a state that does not depend on those before it. Every series begins with one."""
+KNOT = 2
+"""Mark of a state that is held at its current value."""
+LONGEST_BLOCK, SHORTEST_BLOCK = 4096, 3  # time points between knots
+
+
+class Knots(NamedTuple):
+    """States that are held, so that the blocks between them are independent."""
+
+    marks: Marks  # any mark ends a block
+    blocks: int  # a bound on their number
+    held: Array  # the path, which is read at the knots
+
+
+class PseudoData(Protocol):
+    """A Gaussian stand-in for the likelihood of the states."""
+
+    def log_ratio(self, h: Array, new: Array) -> Array:
+        """By state, its log density at ``new`` less that at ``h``."""
+
+
+class Factor(Protocol):
+    """A prior times pseudo-data, factorised: a Gaussian law of the path."""
+
+    @property
+    def log_det(self) -> Array:
+        """By series, the log determinant of its precision over the prior's."""
+
+    def solve(self) -> Array:
+        """The mean."""
+
+    def draw(self, u: Array) -> Array:
+        """The path whose innovations are ``u``: a draw, if they are standard normal."""
+
+    def whiten(self, h: Array) -> Array:
+        """The inverse of `draw`."""
+
+    def blurred(self, h: Array) -> NDArray[np.bool_]:
+        """By series, is a state's sd so small beside its size that rounding loses ``u``?"""
+
+
+class Prior(Protocol):
+    """The Gaussian law of the path, given the parameters."""
+
+    def factorise(self, pseudo: PseudoData, knots: Knots | None = None) -> Factor:
+        """The law of the path given ``pseudo``, and given the knots."""
+
+    def log_kernel(self, h: Array) -> Array:
+        """By series, the log density less its value at the mode."""
+
+    def log_density(self, h: Array) -> Array:
+        """By series, the log density."""
+
+    def place_knots(self, h: Array, cost: Array, budget: float, phase: float) -> Knots:
+        """Knots between blocks whose states have a total ``cost`` of about ``budget``."""
+
+    def jitter(self, h: Array, steps: Array, pseudo: PseudoData) -> Array:
+        """``h`` plus ``steps``, each in about its state's sd given the others."""
+
+    def accept_in_turn(
+        self, h: Array, likelihood: Array, new: Array, new_likelihood: Array, exponentials: Array
+    ) -> None:
+        """Judge each step of `jitter`, and put ``h`` and its likelihood back where one fails."""
+
+
+class PriorBatch(Protocol):
+    """The priors of several vectors of parameters."""
+
+    def log_marginals(self, pseudo: PseudoData) -> Array:
+        """For each, the log of the integral of prior times ``pseudo``."""

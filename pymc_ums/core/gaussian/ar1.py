@@ -1,0 +1,172 @@
+"""The Gaussian algebra of a scalar AR(1) state. Its recursions are in `kalman`."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_ums.core.gaussian import kalman
+from pymc_ums.core.gaussian.algebra import KNOT, LONGEST_BLOCK, SHORTEST_BLOCK, START, Knots, Marks
+from pymc_ums.core.gaussian.kalman import DRIFT, FIRST_MEAN, FIRST_SD, PHI, SD, SIGMA
+from pymc_ums.core.numerics.jit import Array, Column, at, kernel
+
+FINEST = 1e-12
+"""A state's sd over its size. Far below this, rounding wipes the innovations from the path, which
+then looks as if it fitted perfectly. Such a proposal would be accepted, however poor."""
+
+
+class Diagonal(NamedTuple):
+    """Pseudo-data that are ``exp(linear x - precision x^2 / 2)`` in each element x."""
+
+    precision: Array
+    linear: Array
+
+    def log_ratio(self, h: Array, new: Array) -> Array:
+        """See `PseudoData.log_ratio`."""
+        return _log_ratio(h, new, *self)
+
+
+class AR1Factor(NamedTuple):
+    """Each state's law given the next. It implements `Factor`."""
+
+    backward: Array  # see `kalman.forward_filter`
+    log_det: Array
+    level: Column
+
+    def moments(self) -> tuple[Array, Array]:
+        """The mean and variance of each state."""
+        return kalman.smooth(self.backward, self.level, self.log_det.size)
+
+    def solve(self) -> Array:
+        return self.moments()[0]
+
+    def draw(self, u: Array) -> Array:
+        return kalman.backward_sample(self.backward, self.level, u, self.log_det.size)
+
+    def whiten(self, h: Array) -> Array:
+        return kalman.whiten(self.backward, self.level, h)
+
+    def blurred(self, h: Array) -> NDArray[np.bool_]:
+        return _blurred(self.backward, h, self.log_det.size)
+
+
+class AR1(NamedTuple):
+    """The prior of ``x = h - level``: ``x[t] = drift + phi x[t - 1] + sigma eps``.
+
+    A state marked `START` is Normal(first_mean, first_sd). It implements `Prior`.
+    """
+
+    coefficients: Array  # (5, series): see `kalman.PHI`
+    level: Column
+    marks: Marks
+
+    def factorise(self, pseudo: Any, knots: Knots | None = None) -> AR1Factor:
+        marks, h = (self.marks, pseudo.linear) if knots is None else (knots.marks, knots.held)
+        filtered = kalman.forward_filter(self.coefficients, self.level, marks, *pseudo, h)
+        return AR1Factor(filtered[0], filtered[1], self.level)
+
+    def log_kernel(self, h: Array) -> Array:
+        return kalman.log_prior_kernel(*self, h)
+
+    def log_density(self, h: Array) -> Array:
+        by_series = self.marks.reshape(self.coefficients.shape[1], -1)
+        n, starts = by_series.shape[1], np.count_nonzero(by_series, axis=1)
+        first_sd, sigma = np.log(self.coefficients[[FIRST_SD, SIGMA]])
+        scales = starts * first_sd + (n - starts) * sigma
+        return self.log_kernel(h) - scales - 0.5 * n * math.log(2 * math.pi)
+
+    def place_knots(self, h: Array, cost: Array, budget: float, phase: float) -> Knots:
+        marks, blocks = _place_knots(self.marks, cost, budget, phase)
+        return Knots(marks, blocks, h)
+
+    def jitter(self, h: Array, steps: Array, pseudo: Any) -> Array:
+        return _jitter(self.coefficients, self.marks, pseudo.precision, h, steps)
+
+    def accept_in_turn(
+        self, h: Array, likelihood: Array, new: Array, new_likelihood: Array, exponentials: Array
+    ) -> None:
+        _accept_in_turn(*self, h, likelihood, new, new_likelihood, exponentials)
+
+
+class AR1Batch(NamedTuple):
+    """Several `AR1` priors, along a last axis. It implements `PriorBatch`."""
+
+    coefficients: Array  # (5, series, lanes)
+    level: Array  # (states or 1, lanes)
+    marks: Marks
+
+    def log_marginals(self, pseudo: Any) -> Array:
+        return kalman.log_marginals(*self, *pseudo)
+
+
+@kernel
+def _log_ratio(h: Array, new: Array, precision: Array, linear: Array) -> Array:
+    out = np.empty(h.size)
+    for t in range(h.size):
+        out[t] = (new[t] - h[t]) * (linear[t] - 0.5 * precision[t] * (new[t] + h[t]))
+    return out
+
+
+@kernel
+def _blurred(backward: Array, h: Array, rows: int) -> NDArray[np.bool_]:
+    n, out = h.size // rows, np.empty(rows, np.bool_)
+    for i in range(rows):
+        count = 0
+        for t in range(np.uint64(i * n), np.uint64((i + 1) * n)):
+            count += backward[SD, t] < FINEST * abs(h[t])
+        out[i] = count > 0
+    return out
+
+
+@kernel
+def _place_knots(starts: Marks, cost: Array, budget: float, phase: float) -> tuple[Marks, int]:
+    """Mark a knot whenever the budget is spent. Also return a bound on the number of blocks."""
+    marks, blocks, rate = starts.copy(), 0, 1.0 / budget
+    for t in range(marks.size):
+        phase += min(max(cost[t] * rate, 1.0 / LONGEST_BLOCK), 1.0 / SHORTEST_BLOCK)
+        blocks += starts[t]
+        if phase >= 1.0:
+            phase -= 1.0
+            marks[t] |= KNOT
+            blocks += 1
+    return marks, blocks
+
+
+@kernel
+def _jitter(coefficients: Array, marks: Marks, precision: Array, h: Array, steps: Array) -> Array:
+    """Scale each step by about the state's sd given its neighbours."""
+    n = h.size // coefficients.shape[1]
+    for i in range(coefficients.shape[1]):
+        usual, first = coefficients[SIGMA, i] ** -2, coefficients[FIRST_SD, i] ** -2
+        for t in range(np.uint64(i * n), np.uint64((i + 1) * n)):
+            steps[t] = h[t] + steps[t] / np.sqrt(precision[t] + (first if marks[t] else usual))
+    return steps
+
+
+@kernel
+def _accept_in_turn(
+    coefficients: Array,
+    level: Column,
+    marks: Marks,
+    h: Array,
+    likelihood: Array,
+    new_h: Array,
+    new_likelihood: Array,
+    exponentials: Array,
+) -> None:
+    n = h.size // coefficients.shape[1]
+    for i in range(coefficients.shape[1]):
+        phi, drift = coefficients[PHI, i], coefficients[DRIFT, i]
+        usual, first = coefficients[SIGMA, i] ** -2, coefficients[FIRST_SD, i] ** -2
+        for t in range(i * n, (i + 1) * n):
+            step, middle = new_h[t] - h[t], 0.5 * (new_h[t] + h[t]) - at(level, t)
+            # The prior is quadratic, so its change is the step times its slope at the midpoint.
+            if marks[t] & START:
+                slope = first * (coefficients[FIRST_MEAN, i] - middle)
+            else:
+                slope = usual * (drift + phi * (new_h[t - 1] - at(level, t - 1)) - middle)
+            if t + 1 < h.size and not marks[t + 1] & START:
+                slope += usual * phi * (h[t + 1] - at(level, t + 1) - drift - phi * middle)
+            if not new_likelihood[t] - likelihood[t] + step * slope > -exponentials[t]:
+                new_h[t], new_likelihood[t] = h[t], likelihood[t]

@@ -1,0 +1,1 @@
+"""Log-likelihoods as functions of a linear predictor, and their normal mixtures."""

@@ -1,0 +1,116 @@
+"""Log-likelihoods as functions of a linear predictor ``eta``.
+
+Every observation law reduces to one of a few forms. A form holds columns (see
+:data:`~pymc_ums.core.simd.Column`), and evaluates all observations at once. Invalid parameters
+arrive as NaN and leave as NaN.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_ums.core.numerics.jit import Array, Column, at, kernel
+from pymc_ums.core.numerics.simd import exp, softplus
+
+
+class Kernel(NamedTuple):
+    """The paper's exp-exp kernel ``exp(nu x - e^x)``, with ``x = c eta + d``.
+
+    In the paper's symbols, nu is a / 2 and d is log(b / 2).
+    """
+
+    nu: Column
+    c: Column
+    d: Column
+
+
+class Form(ABC):
+    """The exact log-likelihood of a vector of observations."""
+
+    @classmethod
+    def of(cls, columns: Sequence[Column], size: int) -> "Form":
+        """The form of ``size`` observations with these columns."""
+        return cls(*columns)
+
+    @abstractmethod
+    def log_density(self, eta: Array) -> Array:
+        """Evaluate at ``eta`` of shape (rows, observations), into a new array of that shape."""
+
+    def kernel(self) -> Kernel | None:
+        """The kernel that a normal mixture should stand in for. It only shapes proposals."""
+        return None
+
+
+@dataclass
+class LogGamma(Form):
+    """``constant + nu c eta - exp(c eta + d)``. With ``d = -inf`` it is linear in eta."""
+
+    constant: Column
+    nu: Column
+    c: Column
+    d: Column
+
+    def log_density(self, eta: Array) -> Array:
+        return _log_gamma(eta, self.constant, self.nu, self.c, self.d)
+
+    def kernel(self) -> Kernel:
+        return Kernel(self.nu, self.c, self.d)
+
+
+@dataclass
+class LogBeta(Form):
+    """``constant + a c eta - n log(1 + exp(c eta + d))``."""
+
+    constant: Column
+    a: Column
+    n: Column
+    c: Column
+    d: Column
+
+    def log_density(self, eta: Array) -> Array:
+        return _log_beta(eta, self.constant, self.a, self.n, self.c, self.d)
+
+
+@dataclass
+class Gaussian(Form):
+    """``constant - precision (eta - centre)^2 / 2``."""
+
+    constant: Column
+    centre: Column
+    precision: Column
+
+    def log_density(self, eta: Array) -> Array:
+        return _gaussian(eta, self.constant, self.centre, self.precision)
+
+
+@kernel
+def _log_gamma(eta: Array, constant: Column, nu: Column, c: Column, d: Column) -> Array:
+    out = np.empty(eta.shape)
+    for i in range(eta.shape[0]):
+        for j in range(eta.shape[1]):
+            scaled = at(c, j) * eta[i, j]
+            out[i, j] = at(constant, j) + at(nu, j) * scaled - exp(scaled + at(d, j))
+    return out
+
+
+@kernel
+def _log_beta(eta: Array, constant: Column, a: Column, n: Column, c: Column, d: Column) -> Array:
+    out = np.empty(eta.shape)
+    for i in range(eta.shape[0]):
+        for j in range(eta.shape[1]):
+            scaled = at(c, j) * eta[i, j]
+            out[i, j] = at(constant, j) + at(a, j) * scaled - at(n, j) * softplus(scaled + at(d, j))
+    return out
+
+
+@kernel
+def _gaussian(eta: Array, constant: Column, centre: Column, precision: Column) -> Array:
+    out = np.empty(eta.shape)
+    for i in range(eta.shape[0]):
+        for j in range(eta.shape[1]):
+            gap = eta[i, j] - at(centre, j)
+            out[i, j] = at(constant, j) - 0.5 * at(precision, j) * gap * gap
+    return out

@@ -1,0 +1,163 @@
+"""Forms for a duration known only to lie in an interval: rounded, or censored.
+
+The bounds are logs, so ``lower = -inf`` is a duration of 0 and ``upper = inf`` has no limit.
+``eta`` is the log of the law's scale for Weibull, and of its mean for Gamma.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pymc_ums.core.likelihood.forms import Form, Kernel
+from pymc_ums.core.numerics.jit import Array, Column, at, inline, kernel
+from pymc_ums.core.numerics.simd import LOG_2, exp, log, polynomial
+
+# log(sinh(z / 2) / (z / 2)) / z^2, in powers of z^2
+_SINH_SERIES = (-1 / 9676800, 1 / 181440, -1 / 2880, 1 / 24)
+_NODES, _WEIGHTS = (tuple(part / 2) for part in np.polynomial.legendre.leggauss(6))
+_PRECISION = 1e-15
+_MAX_TERMS = 100_000
+
+
+@dataclass
+class Interval(Form):
+    """The log probability that a duration lies between ``lower`` and ``upper``."""
+
+    shape: Column
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def of(cls, columns: Sequence[Column], size: int) -> "Interval":
+        shape, *bounds = columns
+        return cls(shape, *(np.full(size, x) if isinstance(x, float) else x for x in bounds))
+
+
+class WeibullInterval(Interval):
+    """For a Weibull duration."""
+
+    @cached_property
+    def _log_width(self) -> Array:
+        return _log_width(self.shape, self.lower, self.upper)
+
+    def log_density(self, eta: Array) -> Array:
+        return _weibull_interval(eta, self.shape, self.lower, self._log_width)
+
+    def kernel(self) -> Kernel:
+        return Kernel(1.0, -self.shape, _log_midpoint(self.shape, self.lower, self.upper))
+
+
+class GammaInterval(Interval):
+    """For a Gamma duration."""
+
+    def log_density(self, eta: Array) -> Array:
+        return _gamma_interval(eta, self.shape, self.lower, self.upper)
+
+    def kernel(self) -> Kernel:
+        midpoint = _log_midpoint(1.0, self.lower, self.upper)
+        return Kernel(self.shape, -1.0, midpoint + np.log(self.shape))
+
+
+@inline
+def _log_one_minus_exp(z: float, log_z: float) -> float:
+    """``log(1 - exp(-z))``. The log of z is given, as z itself may have underflowed."""
+    series = log_z - 0.5 * z + z * z * polynomial(z * z, _SINH_SERIES)
+    return series if z < 0.25 else log(1.0 - exp(-z))
+
+
+@kernel
+def _log_width(power: Column, lower: Array, upper: Array) -> Array:
+    """The log of the interval's width, after its bounds are raised to ``power``."""
+    out = np.empty(lower.size)
+    for j in range(lower.size):
+        gap = at(power, j) * (upper[j] - lower[j])
+        out[j] = at(power, j) * upper[j] + _log_one_minus_exp(gap, log(gap))
+    return out
+
+
+@kernel
+def _log_midpoint(power: Column, lower: Array, upper: Array) -> Array:
+    """The log of the interval's midpoint, after its bounds are raised to ``power``."""
+    out = np.empty(lower.size)
+    for j in range(lower.size):
+        ratio = exp(at(power, j) * (lower[j] - upper[j]))
+        out[j] = at(power, j) * upper[j] + log(1.0 + ratio) - LOG_2
+    return out
+
+
+@kernel
+def _weibull_interval(eta: Array, shape: Column, lower: Array, log_width: Array) -> Array:
+    out = np.empty(eta.shape)
+    for i in range(eta.shape[0]):
+        for j in range(eta.shape[1]):
+            hazard_before = exp(at(shape, j) * (lower[j] - eta[i, j]))
+            log_hazard = log_width[j] - at(shape, j) * eta[i, j]
+            out[i, j] = _log_one_minus_exp(exp(log_hazard), log_hazard) - hazard_before
+    return out
+
+
+@kernel
+def log_gamma_tail(shape: float, x: float, above: bool) -> float:
+    """``log(Gamma(shape) P)``, where P is the mass of Gamma(shape, 1) below or above ``e^x``."""
+    z = math.exp(x)
+    if x == -np.inf or z == np.inf:
+        return -np.inf if above == (z == np.inf) else math.lgamma(shape)
+    computed_above = z > shape + 1.0
+    if computed_above:  # Legendre's continued fraction, by Lentz's method
+        b = z + 1.0 - shape
+        c, d = 1e300, 1.0 / b
+        total = d
+        for k in range(1, _MAX_TERMS):
+            a = k * (shape - k)
+            b += 2.0
+            c, d = b + a / c, 1.0 / (b + a * d)
+            total *= c * d
+            if not abs(c * d - 1.0) > _PRECISION:
+                break
+    else:  # the power series
+        term = total = 1.0 / shape
+        for k in range(1, _MAX_TERMS):
+            term *= z / (shape + k)
+            total += term
+            if not term > _PRECISION * total:
+                break
+    value = shape * x - z + math.log(total)
+    if computed_above == above:
+        return value
+    whole = math.lgamma(shape)
+    return whole + math.log(-math.expm1(value - whole))
+
+
+@kernel
+def _log_gamma_mass(shape: float, low: float, high: float) -> float:
+    """The log of the integral of ``exp(shape x - e^x)`` from ``low`` to ``high``."""
+    width, middle = high - low, 0.5 * (low + high)
+    z = exp(middle)
+    if width * (1.0 + abs(shape - z) + math.sqrt(z)) < 1.5:
+        # Nearly flat: Gauss-Legendre is good to 1e-12, where two tails would cancel.
+        total = 0.0
+        for k in range(len(_NODES)):
+            step = width * _NODES[k]
+            total += _WEIGHTS[k] * exp(shape * step - z * (exp(step) - 1.0))
+        return shape * middle - z + log(total * width)
+    above = exp(low) > shape or high == np.inf
+    near = log_gamma_tail(shape, low if above else high, above)
+    far = log_gamma_tail(shape, high if above else low, above)
+    return near if far == -np.inf else near + math.log(-math.expm1(far - near))
+
+
+@kernel
+def _gamma_interval(eta: Array, shape: Column, lower: Array, upper: Array) -> Array:
+    out = np.empty(eta.shape)
+    last, log_shape, normaliser = np.nan, np.nan, np.nan
+    for j in range(eta.shape[1]):
+        if at(shape, j) != last:
+            last = at(shape, j)
+            log_shape, normaliser = math.log(last), math.lgamma(last)
+        for i in range(eta.shape[0]):
+            shift = log_shape - eta[i, j]
+            out[i, j] = _log_gamma_mass(last, lower[j] + shift, upper[j] + shift) - normaliser
+    return out

@@ -1,0 +1,1 @@
+"""Compilation, vector maths, finite differences and Newton ascent. No statistics."""

@@ -1,0 +1,1 @@
+"""The life of a chain, and the sweep of each method."""

@@ -1,0 +1,1 @@
+"""All that happens only before the draws, and the records of what it learns."""

@@ -1,0 +1,201 @@
+"""Find the bulk of the posterior from any start, by maximising a variational bound.
+
+This is no Markov move. It gives the moves their first centres and proposals, and a chain in
+tuning a place to jump to.
+"""
+
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_ums.core.approximation.gaussian import NODES, WEIGHTS, Approximator, Centre
+from pymc_ums.core.gaussian.kalman import FIRST_SD, PHI, SIGMA
+from pymc_ums.core.likelihood.terms import Term
+from pymc_ums.core.numerics.ascent import Objective, ascend, curvature, first_basis, with_total
+from pymc_ums.core.numerics.jit import Array, Index
+from pymc_ums.core.numerics.stencil import newton, stencil
+from pymc_ums.core.target import Target
+
+LARGEST_BLOCK = 32
+MOST_ROUNDS = 80
+IMPOSSIBLE_HEIGHT = 1e3  # of an observation's log density: no float is as small as exp(-1000)
+ROUGH_TOLERANCE, TOLERANCE = 1.0, 0.1  # of the log density
+
+
+class WarmStart(NamedTuple):
+    """A point in the bulk, and the posterior's shape there."""
+
+    values: Array
+    centres: list[Centre]
+    roots: list[Array]  # of the covariance of each block of `blocks`: (groups, d, d)
+
+
+def blocks(shared: Index, series: Index) -> list[Index]:
+    """Coordinates in (groups, d) blocks of a size that one proposal can serve."""
+    wholes = [whole for whole in (shared[None], series) if whole.size]
+    return [
+        part
+        for whole in wholes
+        for part in np.array_split(whole, -(-whole.shape[1] // LARGEST_BLOCK), axis=1)
+    ]
+
+
+def warm_start(target: Target, values: Array, own: list[Index], move_foreign: bool) -> WarmStart:
+    """Climb from ``values``, and measure the curvature in each of the blocks ``own``.
+
+    Dispersion can be put down to the observations' noise or to a rough path, and each account
+    may have a local maximum. So there is a second climb, from a smooth path.
+    """
+    layout = target.layout
+    shared = np.concatenate([layout.shared, layout.foreign]) if move_foreign else layout.shared
+
+    def among(chosen: NDArray[np.bool_]) -> list[Index]:
+        return blocks(shared[chosen[shared]], layout.series[:, chosen[layout.series[0]]])
+
+    # Hyperparameters stay put: a hierarchy's joint mode lies at the bottom of its funnel.
+    direct = layout.in_path | layout.in_terms
+    best = _Climb(target, values, None, among(direct)).run(ROUGH_TOLERANCE)
+    if among(layout.in_spread):
+        smooth = _smooth_path(target, values, among(layout.in_spread))
+        other = _Climb(target, smooth, None, among(direct & ~layout.in_spread))
+        other.run(10 * ROUGH_TOLERANCE)
+        other = _Climb(target, other.values, other.centres, among(direct)).run(ROUGH_TOLERANCE)
+        best = max(best, other, key=lambda climb: (climb.converged, climb.height))
+        del other
+    best.run(TOLERANCE)
+    if best.height > IMPOSSIBLE_HEIGHT * (1 + sum(centre.mean.size for centre in best.centres)):
+        raise ValueError(
+            "The posterior density grows without bound with sigma, so there is no posterior to "
+            "sample. The usual cause is many observations that equal their mean exactly, such as "
+            "returns of zero. Mark days without trading as missing, or bound sigma's prior."
+        )
+
+    objective = _bound(target, best.centres)
+    known = {index.tobytes(): basis for index, basis in zip(best.blocks, best.bases, strict=True)}
+    roots = [
+        known[key]
+        if (key := index.tobytes()) in known
+        else curvature(objective, best.values, index)
+        for index in own
+    ]
+    return WarmStart(best.values, best.centres, roots)
+
+
+def cold_start(target: Target, values: Array, own: list[Index]) -> WarmStart:
+    """A start with no climbing, that calls each kernel which `warm_start` calls."""
+    centres = _first_centres(target, values)
+    _bound(target, centres)(values)
+    newton(*stencil(1)[1:], np.zeros(3))
+    return WarmStart(values, centres, [first_basis(index) for index in own])
+
+
+class _Climb:
+    """Newton steps of the values, in turn with those of the centres."""
+
+    def __init__(
+        self, target: Target, values: Array, centres: list[Centre] | None, blocks: list[Index]
+    ):
+        self.target, self.values, self.blocks = target, values, blocks
+        self.centres = _first_centres(target, values) if centres is None else centres
+        self.bases = [first_basis(index) for index in blocks]
+        self.converged, self.height = False, -np.inf
+
+    def run(self, tolerance: float) -> "_Climb":
+        """Go on until a round gains less than ``tolerance``."""
+        cheap = sum(index.shape[1] for index in self.blocks) <= 6
+        gain, self.converged = np.inf, False
+        for count in range(MOST_ROUNDS):
+            self.centres = _settle(self.target, self.values, self.centres)
+            rough = tolerance > TOLERANCE
+            cross_terms = cheap or count % 6 == 5 or (gain < tolerance and not rough)
+            self.values, gain = ascend(
+                _bound(self.target, self.centres), self.values, self.blocks, self.bases, cross_terms
+            )
+            if gain < tolerance and (cross_terms or rough) and count >= 2:
+                self.converged = True
+                break
+        self.height = _bound(self.target, self.centres)(self.values)[-1]
+        return self
+
+
+def _smooth_path(target: Target, values: Array, blocks: list[Index]) -> Array:
+    """Values at which phi is near 0.9, and sigma is small beside the observations' noise."""
+    precision = Approximator(target, _first_centres(target, values)).frame(values).site.precision
+    sigma = 0.2 / np.sqrt(np.median(precision[precision > 0])) if np.any(precision > 0) else 0.2
+
+    def objective(values: Array) -> Array:
+        model = target.evaluate(values)
+        law = model.prior.coefficients
+        misses = (10 * (law[PHI] - 0.9)) ** 2 + np.log(law[SIGMA] / sigma) ** 2
+        return with_total(model, -1000 * misses + 0 * law[FIRST_SD])
+
+    bases = [first_basis(index) for index in blocks]
+    for _ in range(15):
+        values, gain = ascend(objective, values, blocks, bases, cross_terms=False)
+        if gain < 10:
+            break
+    return values
+
+
+def _first_centres(target: Target, values: Array) -> list[Centre]:
+    centres = []
+    for guess in target.guesses(values):
+        known = np.isfinite(guess)
+        low, middle, high = np.percentile(guess[known], [25, 50, 75]) if known.any() else (0, 0, 0)
+        sd = np.full(guess.size, 0.01 * (high - low or 1.0))
+        centres.append(Centre(np.where(known, guess, middle), sd))
+    return centres
+
+
+def _bound(target: Target, centres: list[Centre]) -> Objective:
+    """The evidence lower bound of the Gaussian approximation."""
+    approximator = Approximator(target, centres)
+
+    def objective(values: Array) -> Array:
+        frame = approximator.frame(values)
+        mean, variance, moments = frame.moments()
+        expected = 0.5 * frame.site.precision * variance  # the prior's and the entropy's share
+        for term, eta in zip(frame.model.terms, moments, strict=True):
+            for node, weight in zip(NODES, WEIGHTS, strict=True):  # one at a time, for memory
+                density = term.log_density((eta.mean + node * eta.sd)[None])[0]
+                expected += weight * term.by_state(density, mean.size)
+        return with_total(frame.model, frame.log_density(mean, expected))
+
+    return objective
+
+
+def _settle(target: Target, values: Array, centres: list[Centre]) -> list[Centre]:
+    """Move the centres to the moments of the approximation that they give: Newton's method."""
+    terms = target.evaluate(values).terms
+    for _ in range(30):
+        aims = Approximator(target, centres).frame(values).moments()[2]
+        steps = [_guarded_step(*each) for each in zip(terms, centres, aims, strict=True)]
+        centres = [centre for centre, _ in steps]
+        if all(distance < 0.1 for _, distance in steps):
+            break
+    return centres
+
+
+def _guarded_step(term: Term, old: Centre, aim: Centre) -> tuple[Centre, float]:
+    """A centre on the way to ``aim``, and the longest distance that was to go, in sds."""
+
+    def worst(centre: Centre) -> Array:
+        nodes = (centre.mean + node * centre.sd for node in NODES)
+        return reduce(np.minimum, (term.log_density(eta[None])[0] for eta in nodes))
+
+    floor = 1e-6 * (1e-3 + np.abs(old.mean))  # below it, rounding hides the curvature
+    shift = np.nan_to_num(aim.mean - old.mean, copy=False)
+    growth = np.nan_to_num(np.log(np.maximum(aim.sd, floor) / old.sd), copy=False)
+    # A step from a flat stretch can land far up the exponential wall, and from there each step
+    # back is tiny. So halve the step of any observation that would lose too much.
+    least = 2 * worst(old) - term.log_density(old.mean[None])[0] - 10.0
+    length = np.full(shift.size, 0.8)
+    for _ in range(12):
+        centre = Centre(old.mean + length * shift, old.sd * np.exp(length * growth))
+        too_far = ~(worst(centre) >= least)
+        if not too_far.any():
+            break
+        length[too_far] *= 0.5
+    return centre, np.max(np.abs(shift) / centre.sd + np.abs(growth), initial=0)

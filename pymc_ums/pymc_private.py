@@ -1,0 +1,48 @@
+"""Every private name of PyMC that we rely on. `tests/test_pymc_private.py` names any that goes."""
+
+import importlib
+import inspect
+from typing import Any
+
+from pymc.sampling import mcmc
+
+IMPORTED = {
+    "default_transform": ("pymc.distributions.transforms", "_default_transform"),
+    "support_point": ("pymc.distributions.distribution", "_support_point"),
+    "logprob": ("pymc.logprob.abstract", "_logprob"),
+    "logcdf": ("pymc.logprob.abstract", "_logcdf"),
+    "logccdf": ("pymc.logprob.abstract", "_logccdf"),
+}
+"""Dispatchers, by our name for each."""
+OVERRIDDEN = ("_state_class", "_progressbar_config", "_make_progressbar_update_functions")
+"""Attributes of ``BlockedStep`` that the step must set."""
+LOCALS = {
+    "assign_step_methods": ("model", "assigned_vars"),
+    "sample": ("step", "nuts_sampler", "init", "initvals", "kwargs"),
+}
+"""Local variables of functions in ``pymc.sampling.mcmc``, for `callers_locals`."""
+
+
+def _load(name: str) -> Any:
+    module, attribute = IMPORTED[name]
+    try:
+        return getattr(importlib.import_module(module), attribute)
+    except (ImportError, AttributeError) as error:
+        raise ImportError(
+            f"pymc-ums needs {module}.{attribute}, which this version of PyMC lacks. Install "
+            "PyMC 5.28 or 6.5, or a later pymc-ums."
+        ) from error
+
+
+default_transform, support_point, logprob, logcdf, logccdf = map(_load, IMPORTED)
+
+
+def callers_locals(function: str) -> dict[str, Any]:
+    """The `LOCALS` of the nearest call to that function of PyMC's; empty if there is none."""
+    frame = inspect.currentframe()
+    while frame is not None:
+        if frame.f_code.co_name == function and frame.f_globals is vars(mcmc):
+            found = frame.f_locals
+            return {name: found[name] for name in LOCALS[function] if name in found}
+        frame = frame.f_back
+    return {}
