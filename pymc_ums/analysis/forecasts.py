@@ -13,6 +13,7 @@ from pymc_ums.analysis.draws import Draw, Draws, Seed, Trace, check_count
 from pymc_ums.analysis.filtering import PathFilter
 from pymc_ums.analysis.future import FIXED_LENGTH, Continuation, Future
 from pymc_ums.analysis.grid.marginals import draw_filtered
+from pymc_ums.analysis.labels import later_dates
 from pymc_ums.analysis.redrawing import Recipe, recipe
 from pymc_ums.analysis.variables import Variables, on_numpy, unsupported
 from pymc_ums.core.numerics.jit import Array
@@ -64,6 +65,7 @@ def forecast(
     xarray.Dataset
         Keyed by the model's names, with dimensions (chain, draw, step), and those of a batch
         before step. Observations that are not one to a step have ``<name>_step`` in its place.
+        If the model's dates have a plain frequency, the coordinate ``time`` continues them.
 
     Raises
     ------
@@ -115,7 +117,19 @@ def forecast(
         dims, coords = variables.axes(name, ndim, {ndim + axis: dim})
         coords[dim] = np.arange(1, values.shape[axis] + 1)
         result[name] = chosen.label(values, dims, coords)
-    return xr.Dataset(result)
+    return _with_dates(xr.Dataset(result), variables, steps)
+
+
+def _with_dates(result: xr.Dataset, variables: Variables, steps: int) -> xr.Dataset:
+    """Add the steps' dates, if the paths in the result agree on them."""
+    paths = [rv for rv in variables.paths if rv.name in result] or variables.paths
+    axes = [variables.dates(rv) for rv in paths]
+    found = [None if x is None else later_dates(x.dates, steps) for x in axes]
+    first = found[0]
+    if "step" not in result.dims or first is None or not all(map(first.equals, found)):
+        return result
+    taken = "time" in result.variables or "time" in result.dims
+    return result.assign_coords({"step_time" if taken else "time": first})
 
 
 class _Walker:

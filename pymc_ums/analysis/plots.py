@@ -4,10 +4,12 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy import special, stats
 
 from pymc_ums.analysis.draws import check_count
+from pymc_ums.analysis.labels import local_times, storable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -44,7 +46,7 @@ def plot_path(
     if not isinstance(summary, xr.Dataset) or "quantiles" not in summary:
         raise TypeError("summary must be the Dataset that ums.path_summary returns.")
     _check_one_series(summary["mean"], "summary", 1)
-    x = _along("times", summary["time"] if times is None else times, summary.sizes["time"])
+    x = local_times(summary["time"]) if times is None else _times(times, summary.sizes["time"])
     points = None if observed is None else _along("observed", observed, x.size)
     ax, scale = ax or _new_axes(1)[0], transform or np.asarray
     if points is not None:
@@ -75,7 +77,8 @@ def plot_forecast(
     observed : array_like, optional
         The last observations.
     times : array_like, optional
-        Those of ``observed``, followed by those of the steps. By default, steps from the last.
+        Those of ``observed``, followed by those of the steps. By default, the forecast's dates if
+        it has them, and else steps from the last observation.
     probs : sequence of float
         The probability of each interval.
     ax : matplotlib.axes.Axes, optional
@@ -90,8 +93,10 @@ def plot_forecast(
     levels = np.unique([0.5, *(0.5 - widths / 2), *(0.5 + widths / 2)])
     curves = forecast.quantile(levels, ("chain", "draw")).to_numpy()
     past, steps = np.asarray([] if observed is None else observed), curves.shape[1]
-    default = np.arange(1 - past.size, steps + 1)
-    x = _along("times", default if times is None else times, past.size + steps)
+    if times is None:
+        x = _forecast_times(forecast, past.size, steps)
+    else:
+        x = _times(times, past.size + steps)
     ax = ax or _new_axes(1)[0]
     if past.size:
         ax.plot(x[: past.size], past, label="observed", markersize=5, **_DATA)
@@ -165,6 +170,25 @@ def _along(name: str, values: Any, size: int) -> np.ndarray:
     if values.shape != (size,):
         raise ValueError(f"{name} has shape {values.shape}. Give {size} values.")
     return values
+
+
+def _times(values: Any, size: int) -> np.ndarray:
+    """Matplotlib cannot place Periods."""
+    values = _along("times", values, size)
+    return storable(values) if isinstance(values[0], pd.Period) else values
+
+
+def _forecast_times(forecast: xr.DataArray, earlier: int, steps: int) -> np.ndarray:
+    for coordinate in forecast.coords.values():
+        if (
+            "frequency" in coordinate.attrs
+            and coordinate.dims == ("step",)
+            and "step" in forecast.coords
+        ):
+            skipped = int(coordinate["step"][0]) - 1  # if the user selected later steps
+            dates = local_times(coordinate, earlier + skipped)
+            return np.concatenate([dates[:earlier], dates[earlier + skipped :]])
+    return np.arange(1 - earlier, steps + 1)
 
 
 def _fan(ax: "Axes", x: np.ndarray, levels: np.ndarray, curves: np.ndarray) -> None:

@@ -10,6 +10,7 @@ from scipy.special import ndtri
 from pymc_ums.analysis.draws import Draws, Trace, check_quantiles
 from pymc_ums.analysis.filtering import PathFilter
 from pymc_ums.analysis.grid import marginals
+from pymc_ums.analysis.labels import zone_of
 from pymc_ums.analysis.variables import Variables
 from pymc_ums.core.numerics.jit import Array
 
@@ -71,6 +72,8 @@ def path_summary(
             below += marginals.cdf(grid, grid.filtered if filtered else grid.smoothed, points)
     found = _invert(points, below / chosen.size, levels).reshape(levels.size, *shape)
     dims, coords = path_filter.axes()
+    dated = variables.dates(path_filter.path)
+    coords["time"] = "time", coords["time"], zone_of(dated.dates if dated else None)
     return xr.Dataset(
         {
             "mean": (dims, mean.reshape(shape)),

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from pymc import Model, modelcontext
 from pymc.pytensorf import compile as compile_graph
 from pytensor.compile.mode import Mode
@@ -13,10 +12,12 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace
 
 from pymc_ums.analysis.draws import Trace, group
+from pymc_ums.analysis.labels import storable
 from pymc_ums.errors import UnsupportedModelError
 from pymc_ums.reading import selection
 from pymc_ums.reading.staging import DataFunction
 from pymc_ums.reading.structure import Structure
+from pymc_ums.reading.time_axis import Axis, declared, path_dates, states_seen
 
 ON_NUMPY = Mode(linker="py", optimizer="None")
 """Nothing to compile. FAST_COMPILE would merge products into one that NumPy has no loop for."""
@@ -80,8 +81,7 @@ class Variables:
         """The data of an observed variable."""
         model = self.model
         data = np.asarray(DataFunction([], [model.rvs_to_values[rv]])()[0], float)
-        name = rv.name.removesuffix("_observed")
-        if name == rv.name or not {name, f"{name}_unobserved"} <= model.named_vars.keys():
+        if (name := declared(model, rv)) == rv.name:
             return Series(rv.name, data, np.arange(data.size))
         parts = [rv, model[f"{name}_unobserved"]]
         blank = np.full(parts[1].shape.eval(mode="FAST_COMPILE"), -1, rv.dtype)
@@ -106,25 +106,43 @@ class Variables:
     def axes(
         self, name: str, ndim: int, renamed: dict[int, str] | None = None
     ) -> tuple[list[str], dict[str, Any]]:
-        """The dimensions of a variable as ArviZ names them, and their coordinates."""
+        """The dimensions of a variable as ArviZ names them, and their coordinates.
+
+        A path with no labels for time takes its observations' dates. Observations with none take
+        their states', as the coordinate ``<name>_time``.
+        """
         given = self.model.named_vars_to_dims.get(name) or (None,) * ndim
-        dims, coords = [dim or f"{name}_dim_{i}" for i, dim in enumerate(given)], {}
+        dims = [dim or f"{name}_dim_{i}" for i, dim in enumerate(given)]
+        coords: dict[str, Any] = {}
         for i, dim in enumerate(dims):
             dims[i] = (renamed or {}).get(i, dim)
             if (labels := self.model.coords.get(dim)) is not None:
                 coords[dims[i]] = storable(labels)
+        for path in self.paths:
+            if (dated := self.dates(path)) is None:
+                continue
+            if name == path.name:
+                coords.setdefault(dims[-1], storable(dated.labels))
+            elif not renamed and (found := self._times_seen(path, name, ndim)):
+                axis, times = found
+                if dims[axis] not in coords:
+                    coords[f"{name}_time"] = dims[axis], storable(dated.labels)[times]
         return dims, coords
 
+    def dates(self, path: Variable) -> Axis | None:
+        """The dimension that gives each state of a path its date, if there is one."""
+        return path_dates(self.model, path, self.shapes[path.name])
 
-def storable(labels: Any) -> np.ndarray:
-    """Labels as an array that netCDF can hold. Times with a zone become UTC."""
-    index = pd.Index(list(labels), tupleize_cols=False)
-    if isinstance(index, pd.PeriodIndex):
-        index = index.to_timestamp()
-    if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
-        index = index.tz_convert(None)
-    values = index.to_numpy()
-    return np.array([str(x) for x in values]) if values.dtype == object else values
+    def _times_seen(self, path: Variable, name: str, ndim: int) -> tuple[int, np.ndarray] | None:
+        """The one axis of an observed variable along which time passes, and its time points."""
+        shape = self.shapes[path.name]
+        for rv in (x for x in self.model.observed_RVs if declared(self.model, x) == name):
+            if (states := states_seen(self.model, path, shape, rv)) is not None:
+                times = np.array(states % shape[-1], ndmin=ndim)
+                axes = [i for i in range(times.ndim) if np.diff(times, axis=i).any()]
+                if len(axes) == 1 and times.ndim == ndim:
+                    return axes[0], times.max(axis=tuple(set(range(ndim)) - set(axes)))
+        return None
 
 
 def unsupported(task: str, variable: Variable | str, reason: str) -> UnsupportedModelError:
