@@ -1,9 +1,9 @@
 import pytest
 
-from pymc_ums.core.sampler import paper
+from pymc_ums.core.moves import given_path
 
 
 @pytest.fixture
 def long_shape_steps(monkeypatch):
     """The paper's random-walk step suits 1,000 observations. With four, the shape would crawl."""
-    monkeypatch.setattr(paper, "SHAPE_STEP", 2.0)
+    monkeypatch.setattr(given_path, "SHAPE_STEP", 2.0)

@@ -3,7 +3,8 @@
 All variables other than the path lie in one unconstrained vector, called ``values``.
 """
 
-from typing import NamedTuple, Protocol
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,6 +31,21 @@ class Conditional(NamedTuple):
             total = part if total is None else total + part
         return np.zeros(h.size) if total is None else total
 
+    def gather(self, by_term: Sequence[Any]) -> Any:
+        """The pseudo-data of the states, from each term's in its eta."""
+        total = self.prior.no_data()
+        for term, own in zip(self.terms, by_term, strict=True):
+            term.add_to(total, own)
+        return total
+
+    def with_priors(self, parts: Array) -> Array:
+        """Each series' log density and last their total, from the same without the values' priors.
+
+        What is not finite becomes -inf. This is what an `ascent.Objective` returns.
+        """
+        out = np.append(parts + self.series_prior, parts.sum() + self.log_prior)
+        return np.where(np.isfinite(out), out, -np.inf)
+
 
 class Layout(NamedTuple):
     """The roles of the coordinates of ``values``. Those in no role are only ever read."""
@@ -54,6 +70,7 @@ class Target(Protocol):
     layout: Layout
     marks: Marks  # of the path's starts
     rows: int  # the number of series
+    default: Array  # the values at the model's own initial point
 
     def evaluate(self, values: Array) -> Conditional:
         """The model at ``values``. A form that has not changed may be the same object again."""

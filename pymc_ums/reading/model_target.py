@@ -131,7 +131,12 @@ class ModelTarget:
         return guesses
 
     def _coefficients(self, columns: list[Array], *lanes: int) -> Array:
-        """(5, series, lanes), from the columns of the path's law."""
+        """(5, series, lanes), from the columns of the path's law. Time may stand for lanes."""
+        if self.structure.law.varying:
+            whole = np.empty((5, self.marks.size))
+            for row, column in zip(whole, columns, strict=True):
+                row[:] = column
+            return whole.reshape(5, self.rows, -1)
         if len(self.shape) == 1:
             return np.array(columns)[:, None]
         coefficients = np.empty((5, self.rows, *lanes))
@@ -172,7 +177,8 @@ class ModelTarget:
         by_row = sum(
             (x.sum(axis=tuple(range(1, x.ndim))) for x in graphs.series_priors), as_float(0)
         )
-        path_law = [*(flat(x, path[..., 0]) for x in law[:5]), flat(law.level, path)]
+        like = path if law.varying else path[..., 0]
+        path_law = [*(flat(x, like) for x in law[:5]), flat(law.level, path)]
         columns = [flat(x, term.observed.law.y) for term in graphs.terms for x in term.columns]
         with self.structure.model:
             self._function = self._stage([log_prior, by_row, *path_law, *columns], lanes=False)
@@ -238,7 +244,8 @@ class ModelTarget:
             model = self.evaluate(self.default)
         at_start = " at the model's initial point"
         initval = "If it is random, use a prior with that support, or set `initval=`."
-        coefficients = model.prior.coefficients.reshape(5, *self.shape[:-1])
+        shape = self.shape if self.structure.law.varying else self.shape[:-1]
+        coefficients = model.prior.coefficients.reshape(5, *shape)
         with naming(self.structure.path.name):
             check_positive("sigma", coefficients[SIGMA], at_start)
             bad = np.isnan(coefficients[FIRST_SD])

@@ -29,6 +29,7 @@ class PathGraph(NamedTuple):
     first_sd: Tensor
     level: Tensor  # these two broadcast against the path
     restart: Tensor
+    varying: bool = False  # if so, the first five too broadcast against the path
 
 
 def read_path(rv: Variable) -> PathGraph:
@@ -52,7 +53,7 @@ def read_path(rv: Variable) -> PathGraph:
     valid = (sigma > 0) & (first_sd > 0) & (first_sd < np.inf)
     first_sd = pt.where(valid, as_float(first_sd), np.nan)
     columns = map(as_float, (phi, sigma, drift, first_mean, first_sd, level))
-    return PathGraph._make([*columns, restart])
+    return PathGraph._make([*columns, restart, False])
 
 
 def _normal(path: Variable, rv: Variable, role: str, time_axis: int) -> list[Variable]:

@@ -74,7 +74,7 @@ class ValueGraphs:
         self._others = set(model.value_vars) - {self.path_value}
         own_values = [model.rvs_to_values[rv] for rv in own if rv not in self.leaves]
 
-        law = self._by_value(structure.law[:-1])
+        law = self._by_value(structure.law[:6])
         columns = [self._by_value(term.columns) for term in self.terms]
         in_path = sources(law, self._others)
         in_terms = sources([x for group in columns for x in group], self._others)
@@ -174,7 +174,7 @@ class ValueGraphs:
         if len(path_shape) != 2 or path_shape[0] == 1 or self.shapes[x.name][:1] != path_shape[:1]:
             return False
         # Each output with the number of axes that puts the series first.
-        outputs = [(part, 1) for part in law[:5]] + [(law[5], 2)]
+        outputs = [(part, 1 + self.structure.law.varying) for part in law[:5]] + [(law[5], 2)]
         outputs += [(prior, prior.ndim) for prior in self.priors]
         for term, group in zip(self.terms, columns, strict=True):
             outputs += [(part, term.observed.law.y.ndim) for part in group]

@@ -36,4 +36,4 @@ class _Announcer(event.Listener):
 def compile_kernels(target: ModelTarget, sampler: type[Sampler]) -> None:
     """Run each move once. Numba specialises on which of the model's columns are scalars."""
     with event.install_listener("numba:compile", _Announcer()), np.errstate(all="ignore"):
-        sampler(target).rehearse(target.default)
+        sampler(target).rehearse()

@@ -17,12 +17,13 @@ from rich.table import Column
 from pymc_ums.core.sampler import paper
 from pymc_ums.core.sampler.adaptive import AdaptiveSampler
 from pymc_ums.core.sampler.chain import Sampler
+from pymc_ums.core.tuning.records import Memory
 from pymc_ums.reading import selection
 from pymc_ums.reading.missing import Imputer
 from pymc_ums.reading.model_target import ModelTarget
 from pymc_ums.reading.structure import Structure
 from pymc_ums.reading.verification import verify
-from pymc_ums.step import automatic, stalls
+from pymc_ums.step import automatic, format_1, stalls
 from pymc_ums.step.compilation import compile_kernels
 
 SAMPLERS: dict[str, type[Sampler]] = {"adaptive": AdaptiveSampler, "paper": paper.PaperSampler}
@@ -34,8 +35,11 @@ class UnifiedMixtureState(StepMethodState):
     """All that a chain's next draw depends on, beside the point."""
 
     tune: bool
-    memory: dict[str, Any]
-    watch: dict[str, Any]
+    memory: Memory | None
+    watch: stalls.Watch | None
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        vars(self).update(format_1.upgraded(fields))
 
 
 class UnifiedMixtureStep(BlockedStep):
@@ -132,13 +136,18 @@ class UnifiedMixtureStep(BlockedStep):
         self.method = method
         self.vars = [structure.model.rvs_to_values[rv] for rv in (*own, structure.path)]
         self.rng = get_random_generator(rng)
-        self._target = ModelTarget(structure, own, compile_kwargs, lanes=method == "paper")
+        self._target = ModelTarget(
+            structure, own, compile_kwargs, lanes=method == "paper" and not structure.law.varying
+        )
         if method == "paper" and paper.split(self._target.layout)[0].size > paper.MOST_PARAMETERS:
             raise structure.refusal(
                 structure.path,
                 f"method='paper' moves at most {paper.MOST_PARAMETERS} parameters of its law. "
                 "Use method='adaptive'",
             )
+        if method == "paper" and structure.law.varying:
+            reason = "method='paper' needs a constant phi and sigma. Use method='adaptive'"
+            raise structure.refusal(structure.path, reason)
         compile_kernels(self._target, SAMPLERS[method])
         verify(self._target)
         leaves = self._target.graphs.leaves
@@ -154,27 +163,27 @@ class UnifiedMixtureStep(BlockedStep):
             self._reload()
         if not (self.memory or target.verified):
             verify(target)
-        if self._sampler is None or self._sampler.memory is not self.memory:
-            self._sampler = SAMPLERS[self.method](target, self.memory)
+        if self._sampler is None:
+            self._sampler = SAMPLERS[self.method](target)
         if point[name].shape != target.shape:
             raise ValueError(
                 f"'{name}' has shape {point[name].shape}; the model's is {target.shape}."
             )
         h = np.asarray(point[name], np.float64).ravel()
         with np.errstate(all="ignore"):
-            state, info = self._sampler.draw(
-                self.rng, target.pack(point), h, self.tune, target.default
+            state, info, self.memory = self._sampler.draw(
+                self.rng, self.memory, target.pack(point), h, self.tune
             )
             new = {
                 **point,
-                **target.unpack(state.frame.values),
+                **target.unpack(state.values),
                 name: state.h.reshape(target.shape).copy(),
             }
             if self._imputer is not None:
                 new.update(self._imputer(self.rng, new))
-        message = (
-            None if self.tune else stalls.watch(self.watch, self.memory, target, self.method, info)
-        )
+        message = None
+        if not self.tune:
+            self.watch, message = stalls.watch(self.watch, self.memory, target, info)
         stats = {
             "path_acceptance": info.path_acceptance,
             "parameter_acceptance": info.parameter_acceptance,
@@ -194,14 +203,15 @@ class UnifiedMixtureStep(BlockedStep):
 
     def reset_tuning(self) -> None:
         """Forget all that was learnt."""
-        self.memory: dict[str, Any] = {}
-        self.watch: dict[str, Any] = {}
+        self.memory: Memory | None = None
+        self.watch: stalls.Watch | None = None
 
     def stop_tuning(self) -> None:
         """Freeze the moves. From here on each leaves the exact posterior invariant."""
         if self.tune and self.memory:
             with np.errstate(all="ignore"):
-                SAMPLERS[self.method](self._target, self.memory).finish_tuning()
+                tuning = SAMPLERS[self.method](self._target).finish(self.memory.tuning)
+            self.memory = self.memory._replace(tuning=tuning)
         self.tune = False
 
     def set_rng(self, rng: RandomGenerator) -> None:

@@ -1,71 +1,87 @@
 """Notice a chain that has stalled after tuning, and find the observations at fault."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_ums.core.numerics.jit import Array, kernel
 from pymc_ums.core.sampler.chain import DrawInfo
+from pymc_ums.core.tuning.records import NOWHERE, AdaptiveTuning, Memory
 from pymc_ums.reading.model_target import ModelTarget
 
 WINDOW = 50  # draws
 FEWEST_MOVES = 2  # of each state in a window
 LOWEST_ACCEPTANCE = 0.005
 MOST_NAMED = 5
-MANY_SWEEPS, SLOW = 12, 3.0  # the second is an inefficiency factor
+MANY_SWEEPS = 12
+SLOW, VERY_SLOW = 3.0, 8.0  # inefficiency factors: with many sweeps a draw, and with any number
+
+
+class Watch(NamedTuple):
+    """The draws of the current window."""
+
+    warned: bool
+    draws: int
+    accepted: float  # the sum of the parameters' acceptance probabilities
+    sums: Array  # by state: of its moves, and of its misfit
+
+
+WARNED = Watch(True, 0, 0.0, np.zeros((2, 0)))
 
 
 def watch(
-    record: dict[str, Any], memory: dict[str, Any], target: ModelTarget, method: str, info: DrawInfo
-) -> str | None:
-    """Note a draw in ``record``. Return a warning the first time that a window shows a stall."""
-    if record.get("warned"):
-        return None
-    if not record:
+    record: Watch | None, memory: Memory, target: ModelTarget, info: DrawInfo
+) -> tuple[Watch | None, str | None]:
+    """Note a draw. Also return a warning the first time that a window shows a stall."""
+    if record is None:
         if message := _slow_mixing(memory, target):
-            record["warned"] = True
-            return message
-        record.update(draws=0, accepted=0.0, sums=np.zeros((2, target.marks.size)))
-    record["draws"] += 1
-    record["accepted"] += info.parameter_acceptance if info.parameter_acceptance >= 0 else 1.0
-    _add(record["sums"], info.moved, info.log_ratio)
-    if record["draws"] < WINDOW:
-        return None
-    (moves, misfit), acceptance = record["sums"], record["accepted"] / WINDOW
-    record.clear()
+            return WARNED, message
+        record = Watch(False, 0, 0.0, np.zeros((2, target.marks.size)))
+    if record.warned:
+        return record, None
+    accepted = float(info.parameter_acceptance) if info.parameter_acceptance >= 0 else 1.0
+    record = Watch(False, record.draws + 1, record.accepted + accepted, record.sums)
+    _add(record.sums, info.moved, info.log_ratio)
+    if record.draws < WINDOW:
+        return record, None
+    moves, misfit = record.sums
     stuck, name = moves < FEWEST_MOVES, target.structure.path.name
     if stuck.any():
         what = f"{stuck.sum()} of the {stuck.size} states of '{name}' barely moved"
-    elif acceptance < LOWEST_ACCEPTANCE:
+    elif record.accepted < LOWEST_ACCEPTANCE * WINDOW:
         what, stuck = f"the parameters of '{name}' barely moved", ~stuck
     else:
-        return None
-    record["warned"] = True
-    remedy = (
-        "Use method='adaptive'." if method == "paper" else "Check the data, or tune for longer."
-    )
-    return (
+        return None, None
+    adaptive = isinstance(memory.tuning, AdaptiveTuning)
+    remedy = "Check the data, or tune for longer." if adaptive else "Use method='adaptive'."
+    return WARNED, (
         f"UnifiedMixtureStep has stalled: {what} in {WINDOW} draws, so do not trust this chain. "
         f"{_culprits(target, np.where(stuck, misfit, 0.0))} {remedy}"
     )
 
 
-def _slow_mixing(memory: dict[str, Any], target: ModelTarget) -> str | None:
+def _slow_mixing(memory: Memory, target: ModelTarget) -> str | None:
     """A warning if tuning found a ridge that another step must cross, or mixed slowly itself."""
-    if memory.get("crawling") is not None:
-        name = target.name_of(memory["crawling"])
+    if not isinstance(memory.tuning, AdaptiveTuning):
+        return None
+    findings, sweeps = memory.tuning.findings, memory.tuning.sweeps
+    if findings.crawling != NOWHERE:
+        name = target.name_of(findings.crawling)
         return (
             f"The data hardly separate '{name}' from the path's own noise. A step that moves it "
             "with the path held still will crawl, and may miss most of the posterior with no "
             f"other sign. List '{name}' in the vars of UnifiedMixtureStep."
         )
-    factor = memory.get("inefficiency", 1.0) / memory.get("sweeps", 1)
-    if memory.get("sweeps", 1) < MANY_SWEEPS or factor < SLOW:
+    factor = findings.inefficiency / sweeps
+    if factor < (SLOW if sweeps >= MANY_SWEEPS else VERY_SLOW):
         return None
+    slow = list(dict.fromkeys(map(target.name_of, findings.slow)))[:MOST_NAMED]
+    names = ", ".join(f"'{name}'" for name in slow) or "The parameters"
     return (
-        f"The parameters of '{target.structure.path.name}' mixed slowly in tuning, so this chain "
-        "may miss part of the posterior. Tune for longer and compare several chains. If the data "
-        "cannot tell two parameters apart, fix one or tighten its prior."
+        f"{names} mixed slowly in tuning, with an inefficiency factor of {factor:.0f} or more, so "
+        "this chain may miss part of the posterior. Tune for longer and compare several chains. "
+        "If the data cannot tell two parameters apart, fix one or tighten its prior. If they are "
+        "many, leave them out of the vars of UnifiedMixtureStep, and PyMC gives them to NUTS."
     )
 
 

@@ -5,23 +5,27 @@ import pytest
 from scipy import linalg, stats
 
 from pymc_ums.core.gaussian import kalman
+from pymc_ums.core.gaussian.algebra import KNOT
+from pymc_ums.core.gaussian.ar1 import AR1, Diagonal
 
 
 class Dense:
-    """A random batch of paths with restarts, drifts, a moving level and some empty sites."""
+    """A random batch of paths with restarts, drifts, a moving level and some missing data."""
 
-    def __init__(self, rows, n, seed=0, sharpness=1.0):
+    def __init__(self, rows, n, seed=0, sharpness=1.0, varying=False):
         rng = np.random.default_rng(seed)
         size = rows * n
         self.rows = rows
         self.coefficients = rng.uniform(
-            [-1, 0.1, -1, -1, 0.5], [1.05, 2, 1, 1, 3], (rows, 5)
+            [-1, 0.1, -1, -1, 0.5], [1.05, 2, 1, 1, 3], (n, rows, 5) if varying else (rows, 5)
         ).T.copy()
         self.level = rng.normal(size=size)
         self.marks = ((rng.random(size) < 0.1) | (np.arange(size) % n == 0)).astype(np.uint8)
         self.precision = sharpness * rng.exponential(size=size) * (rng.random(size) < 0.8)
         self.linear = rng.normal(size=size)
-        phi, sigma, drift, first_mean, first_sd = np.repeat(self.coefficients, n, axis=1)
+        phi, sigma, drift, first_mean, first_sd = np.repeat(
+            self.coefficients.reshape(5, -1), 1 if varying else n, axis=1
+        )
         lag = np.eye(size) - np.diag(np.where(self.marks, 0, phi)[1:], -1)
         root = lag / np.where(self.marks, first_sd, sigma)[:, None]
         self.prior_precision = root.T @ root
@@ -75,8 +79,8 @@ def test_whiten_undoes_sampling(dense):
 def test_prior_and_marginal(dense):
     h = dense.mean
     prior = stats.multivariate_normal(dense.prior_mean, linalg.inv(dense.prior_precision)).logpdf(h)
-    law = kalman.AR1(dense.coefficients, dense.level)
-    assert kalman.log_prior(law, dense.marks, h).sum() == pytest.approx(prior, abs=1e-7)
+    law = AR1(dense.coefficients, dense.level, dense.marks)
+    assert law.log_density(h).sum() == pytest.approx(prior, abs=1e-7)
 
     peak = -0.5 * np.linalg.slogdet(2 * np.pi * dense.covariance)[1]
     expected = prior + dense.linear @ h - 0.5 * dense.precision @ h**2 - peak
@@ -89,10 +93,33 @@ def test_prior_and_marginal(dense):
 def test_knots_condition_the_path():
     dense, rng = Dense(3, 20), np.random.default_rng(2)
     h, knots = rng.normal(size=60), (rng.random(60) < 0.2) | np.isin(np.arange(60), [0, 19, 20, 59])
-    marks = (dense.marks | knots * kalman.KNOT).astype(np.uint8)
+    marks = (dense.marks | knots * KNOT).astype(np.uint8)
     mean, covariance = dense.law_of_draws(dense.filter(marks, h)[0])
     gain = dense.covariance[:, knots] @ linalg.inv(dense.covariance[np.ix_(knots, knots)])
     np.testing.assert_allclose(mean, dense.mean + gain @ (h - dense.mean)[knots], atol=1e-9)
     np.testing.assert_allclose(
         covariance, dense.covariance - gain @ dense.covariance[knots], atol=1e-9
     )
+
+
+@pytest.mark.parametrize("n", [1, 20])
+def test_coefficients_that_vary_over_time(n):
+    dense = Dense(3, n, varying=True)
+    prior, h = AR1(dense.coefficients, dense.level, dense.marks), dense.mean
+    factor = prior.factorise(Diagonal(dense.precision, dense.linear))
+    mean, covariance = dense.law_of_draws(factor.backward)
+    np.testing.assert_allclose(mean, dense.mean, atol=1e-9)
+    np.testing.assert_allclose(covariance, dense.covariance, atol=1e-9)
+    law = stats.multivariate_normal(dense.prior_mean, linalg.inv(dense.prior_precision))
+    assert prior.log_density(h).sum() == pytest.approx(law.logpdf(h), abs=1e-7)
+    ratio = linalg.det(dense.covariance @ dense.prior_precision)
+    assert factor.log_det.sum() == pytest.approx(-np.log(ratio), abs=1e-8)
+
+    rng, expected, flat = np.random.default_rng(0), h.copy(), np.zeros(h.size)
+    new, exponentials = h + rng.normal(size=h.size), rng.exponential(size=h.size)
+    for t in range(h.size):
+        trial = np.where(np.arange(h.size) == t, new, expected)
+        if law.logpdf(trial) - law.logpdf(expected) > -exponentials[t]:
+            expected = trial
+    prior.accept_in_turn(h, flat, new, flat.copy(), exponentials)
+    np.testing.assert_array_equal(new, expected)

@@ -4,17 +4,17 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from pymc_ums.core.approximation import gaussian as sites
-from pymc_ums.core.approximation import rosenblatt as conditionals
-from pymc_ums.core.approximation import skewed
-from pymc_ums.core.approximation.gaussian import Centre, State
-from pymc_ums.core.gaussian import kalman
+from pymc_ums.core.approximation import rosenblatt, skewed
+from pymc_ums.core.approximation.gaussian import Approximation, State
+from pymc_ums.core.gaussian import ar1, kalman
 from pymc_ums.core.likelihood import mixtures
-from pymc_ums.core.moves import block as path_moves
-from pymc_ums.core.moves import joint as joint_moves
-from pymc_ums.core.moves import proposals
+from pymc_ums.core.likelihood.terms import Centre
+from pymc_ums.core.moves import block as block_moves
+from pymc_ums.core.moves import given_path, marginal, metropolis
+from pymc_ums.core.moves.indicators import Augmentation
+from pymc_ums.core.moves.joint import Block, joint_moves
 from pymc_ums.core.moves.proposals import Components, Funnel, Proposal
-from pymc_ums.core.sampler import paper
+from pymc_ums.core.moves.single_site import single_site_move
 from tests import checks
 from tests.core.toy import Toy
 
@@ -59,7 +59,7 @@ def block(target):
     proposal = Proposal.of([mixture], long_tailed, [Funnel(np.full(4, 0.2), slopes)])
     proposal = Proposal(*(x if i == 1 else np.repeat(x, rows, 0) for i, x in enumerate(proposal)))
     index = np.arange(4 * rows).reshape(rows, 4)
-    return joint_moves.Block.alone(index, proposal)._replace(walk_scale=np.ones(rows))
+    return Block.alone(index, proposal)._replace(walk_scale=np.ones(rows))
 
 
 def joint(walk, carried=False):
@@ -77,9 +77,9 @@ def joint(walk, carried=False):
             ]
 
         def move(rng, state):
-            now = state.frame.whiten(state)
+            now = state.approximation.whiten(state)
             for each in blocks:
-                now, _ = joint_moves.joint_moves(rng, now, each, [walk] * 2)
+                now, _ = joint_moves(rng, now, each, [walk] * 2)
             return now.state
 
         return move
@@ -90,18 +90,23 @@ def joint(walk, carried=False):
 def blocks_of(length, table):
     def prepare(target):
         cost = np.full(target.marks.size, 1 / length)
-        return lambda rng, state: path_moves.block_move(rng, state, cost, 1.0, table)[0]
+        return lambda rng, state: block_moves.block_move(rng, state, cost, 1.0, table)[0]
 
     return prepare
 
 
 def paper_sweep(target):
-    origin = paper.Gaussian(np.zeros(3), np.eye(3))
+    origin = marginal.Laplace(np.zeros(3), np.eye(3))
 
     def move(rng, state):
-        return paper.joint_move(rng, paper.shape_move(rng, state, 3), np.arange(3), origin)[0]
+        state, _ = given_path.shape_move(rng, state, 3)
+        return marginal.marginal_move(rng, state, np.arange(3), origin)[0]
 
     return move
+
+
+def single_site(rng, state):
+    return single_site_move(rng, state)[0]
 
 
 PATH_MOVES = {
@@ -109,7 +114,7 @@ PATH_MOVES = {
     "mixture with knots": blocks_of(3, mixtures.REFITTED),
     "published mixture": blocks_of(1000, mixtures.PUBLISHED),
     "Gaussian with knots": blocks_of(3.5, None),
-    "single site": lambda target: path_moves.single_site_move,
+    "single site": lambda target: single_site,
 }
 JOINT_MOVES = {"independent": joint(False), "walk": joint(True)}
 SKEWED_MOVES = {"joint": joint(False), "path": PATH_MOVES["mixture with knots"]}
@@ -126,11 +131,11 @@ def geweke(prepare, shape, rows, replicates, repeats, skew=False):
         h, zeta = checks.draw_path(rng, *theta.T[:3], N), theta[:, 3:]
         target = Toy(np.exp(h) * rng.gamma(zeta, 1 / zeta, h.shape), box)
         move = move or prepare(target)
-        state = State.at(approximator(target, skew).frame(values), h.ravel())
+        state = State.at(approximator(target, skew).at(values), h.ravel())
         with np.errstate(all="ignore"):
             for _ in range(repeats):
                 state = move(rng, state)
-        theta, new_h = target.constrain(state.frame.values), state.h.reshape(rows, N)
+        theta, new_h = target.constrain(state.values), state.h.reshape(rows, N)
         uniforms = stats.gamma.cdf(target.y * theta[:, 3:] / np.exp(new_h), theta[:, 3:])
         results.append(checks.pivots(theta, box, new_h, uniforms))
         moved.append(np.mean(new_h != h))
@@ -147,13 +152,13 @@ def test_geweke_in_a_batch(name, shape):
 
 @pytest.mark.parametrize("shape", BOXES)
 @pytest.mark.parametrize(("name", "rounds"), [("joint", 12), ("joint", 0), ("path", 12)])
-def test_geweke_with_skewed_frames(monkeypatch, name, rounds, shape):
-    """With no rounds the sites are off, so that the tables have work to do."""
+def test_geweke_with_the_skewed_approximation(monkeypatch, name, rounds, shape):
+    """With no rounds the pseudo-data are off, so that the tilts have work to do."""
     monkeypatch.setattr(skewed, "MOST_ROUNDS", rounds)
     assert geweke(SKEWED_MOVES[name], shape, 2000, 10, 3, skew=True) < checks.Z_LIMIT
 
 
-def test_geweke_with_skewed_frames_in_one_series():
+def test_geweke_with_the_skewed_approximation_in_one_series():
     assert geweke(SINGLE_MOVES["carried"], "usual", 1, 2000, 1, skew=True) < checks.Z_LIMIT
 
 
@@ -170,16 +175,16 @@ def against_quadrature(prepare, data, free, skew=False):
     fixed = list(target.constrain(np.zeros(4))[0])
     expected = checks.quadrature(target.log_likelihood, N, box if free else fixed, nodes=9)
     walk = joint(walk=True)(target)
-    move, frame = prepare(target), approximator(target).frame(np.zeros(4 * rows))
-    state = State.at(frame, frame.path(np.zeros(rows * N)))
+    move, approximation = prepare(target), approximator(target).at(np.zeros(4 * rows))
+    state = State.at(approximation, approximation.factor.draw(np.zeros(rows * N)))
     with np.errstate(all="ignore"):
         for _ in range(150):  # to the posterior, from where a move that is wrong drifts off
-            state = path_moves.single_site_move(rng, walk(rng, state) if free else state)
-        state = state._replace(frame=approximator(target, skew).frame(state.frame.values))
+            state = single_site(rng, walk(rng, state) if free else state)
+        state = state._replace(approximation=approximator(target, skew).at(state.values))
         for _ in range(40 if skew else 250):
             state = move(rng, state)
-            state = path_moves.single_site_move(rng, state) if free else state
-    theta = target.constrain(state.frame.values)[:, : 4 * free]
+            state = single_site(rng, state) if free else state
+    theta = target.constrain(state.values)[:, : 4 * free]
     draws = checks.with_squares(np.column_stack([theta, state.h.reshape(rows, N)]))
     return np.max(np.abs(draws.mean(axis=0) - expected) / stats.sem(draws))
 
@@ -193,15 +198,15 @@ def test_quadrature(name, data):
 
 @pytest.mark.parametrize("data", DATA)
 @pytest.mark.parametrize("rounds", [12, 0])
-def test_quadrature_with_skewed_frames(monkeypatch, rounds, data):
+def test_quadrature_with_the_skewed_approximation(monkeypatch, rounds, data):
     monkeypatch.setattr(skewed, "MOST_ROUNDS", rounds)
     assert against_quadrature(joint(False), data, free=True, skew=True) < checks.Z_LIMIT
 
 
-def test_a_dropped_jacobian_of_skewed_frames_is_noticed(monkeypatch):
+def test_a_dropped_jacobian_of_the_skewed_approximation_is_noticed(monkeypatch):
     monkeypatch.setattr(skewed, "MOST_ROUNDS", 0)
-    right = conditionals.backward_pass
-    monkeypatch.setattr(conditionals, "backward_pass", lambda *a: (right(*a)[0], 0.0))
+    right = rosenblatt.backward_pass
+    monkeypatch.setattr(rosenblatt, "backward_pass", lambda *a: (right(*a)[0], 0.0))
     assert geweke(joint(False), "rough path", 2000, 10, 3, skew=True) > 2 * checks.Z_LIMIT
     assert against_quadrature(joint(False), "usual", free=True, skew=True) > checks.Z_LIMIT
 
@@ -218,25 +223,25 @@ def test_a_dropped_jacobian_of_the_funnel_is_noticed(monkeypatch):
 
 
 def test_a_dropped_proposal_density_in_the_papers_method_is_noticed(monkeypatch):
-    right = paper._propose
-    monkeypatch.setattr(paper, "_propose", lambda *a: (right(*a)[0], 0.0))
+    right = marginal._propose
+    monkeypatch.setattr(marginal, "_propose", lambda *a: (right(*a)[0], 0.0))
     assert geweke(paper_sweep, "usual", 1, 1000, 2) > checks.Z_LIMIT
 
 
 def shape_walk(target):
     def move(rng, state):
         for _ in range(10):
-            state = paper.shape_move(rng, state, 3)
-        return path_moves.single_site_move(rng, state)
+            state, _ = given_path.shape_move(rng, state, 3)
+        return single_site(rng, state)
 
     return move
 
 
 @pytest.mark.parametrize("faulty", [False, True])
 def test_the_papers_step_2_alone(monkeypatch, faulty):
-    monkeypatch.setattr(paper, "SHAPE_STEP", 1.0)  # so that a few steps go far
+    monkeypatch.setattr(given_path, "SHAPE_STEP", 1.0)  # so that a few steps go far
     if faulty:
-        monkeypatch.setattr(paper, "probability", lambda x: joint_moves.probability(x / 2))
+        monkeypatch.setattr(given_path, "probability", lambda x: metropolis.probability(x / 2))
     assert (geweke(shape_walk, "usual", 1, 4000, 1) > checks.Z_LIMIT) == faulty
 
 
@@ -246,44 +251,44 @@ def test_a_path_that_rounding_has_flattened_is_not_taken_for_a_good_fit(skew, lo
     """The data have no path, so the density is all but flat in a tiny sigma."""
     rng = np.random.default_rng(0)
     target = Toy(2 * rng.exponential(size=(1, 1000)), [(0.7, 0.7), (0.5, 0.5), (0, 1), (1, 1)])
-    frame, u = approximator(target, skew).frame, rng.standard_normal(1000)
+    at, u = approximator(target, skew).at, rng.standard_normal(1000)
     with np.errstate(all="ignore"):
-        sound, tiny = (frame(np.array([0, 0, x, 0.0])).colour(u) for x in (-15.0, log_sigma))
+        sound, tiny = (at(np.array([0, 0, x, 0.0])).colour(u) for x in (-15.0, log_sigma))
     assert np.isfinite(sound.log_density)
     assert not tiny.log_density > sound.log_density + 0.01
 
 
 def test_a_dropped_correction_is_noticed(monkeypatch):
-    monkeypatch.setattr(path_moves, "log_correction", lambda state, *rest: np.zeros(state.h.size))
+    monkeypatch.setattr(block_moves, "log_correction", lambda state, *rest: np.zeros(state.h.size))
     assert geweke(PATH_MOVES["published mixture"], "tiny", 2000, 10, 6) > 2 * checks.Z_LIMIT
     assert against_quadrature(PATH_MOVES["Gaussian with knots"], "usual", False) > checks.Z_LIMIT
 
 
 def test_a_dropped_indicator_ratio_is_noticed(monkeypatch):
-    monkeypatch.setattr(path_moves.Augmentation, "log_probability_ratio", lambda self, h: 0.0)
+    monkeypatch.setattr(Augmentation, "log_probability_ratio", lambda self, h: 0.0)
     assert geweke(PATH_MOVES["mixture"], "usual", 2000, 10, 6) > 2 * checks.Z_LIMIT
 
 
 def test_a_dropped_determinant_is_noticed(monkeypatch):
-    right = sites.Frame.log_density
+    right = Approximation.log_density
     monkeypatch.setattr(
-        sites.Frame, "log_density", lambda self, *a: right(self, *a) + self.filtered[1] / 2
+        Approximation, "log_density", lambda self, *a: right(self, *a) + self.factor.log_det / 2
     )
     assert geweke(joint(False), "usual", 2000, 10, 6) > 2 * checks.Z_LIMIT
     assert geweke(joint(False), "usual", 1, 2000, 2) > checks.Z_LIMIT
 
 
 def test_a_dropped_proposal_density_is_noticed(monkeypatch):
-    right = proposals.Proposal.independent
+    right = Proposal.independent
     monkeypatch.setattr(Proposal, "independent", lambda *a: (right(*a)[0], np.zeros(len(a[2]))))
     assert geweke(joint(False), "usual", 2000, 10, 6) > 2 * checks.Z_LIMIT
 
 
 def test_a_wrong_first_variance_in_single_site_moves_is_noticed(monkeypatch):
-    right = path_moves._accept_sites
+    right = ar1._accept_in_turn
 
     def wrong(coefficients, *rest):
         right(coefficients[[0, 1, 2, 3, kalman.SIGMA]], *rest)
 
-    monkeypatch.setattr(path_moves, "_accept_sites", wrong)
+    monkeypatch.setattr(ar1, "_accept_in_turn", wrong)
     assert geweke(PATH_MOVES["single site"], "usual", 2000, 10, 6) > checks.Z_LIMIT

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special, stats
 
-from pymc_ums.core.gaussian.ar1 import AR1
+from pymc_ums.core.gaussian.ar1 import AR1, AR1Batch
 from pymc_ums.core.likelihood.forms import LogGamma
 from pymc_ums.core.likelihood.terms import Term
 from pymc_ums.core.target import Conditional, Layout
@@ -14,6 +14,7 @@ class Toy:
         self.y, (self.rows, self.n) = y, y.shape
         self.low, self.high = np.transpose(ranges)
         self.marks = (np.arange(y.size) % self.n == 0).astype(np.uint8)
+        self.default = np.zeros(4 * self.rows)
         index, role = np.arange(4 * self.rows).reshape(-1, 4), np.arange(4 * self.rows) % 4
         shared, series = (index[0], index[:, :0]) if self.rows == 1 else (index[0, :0], index)
         self.layout = Layout(
@@ -33,11 +34,12 @@ class Toy:
         zeta, log_y = np.repeat(self.constrain(values)[:, 3], self.n), np.log(self.y.ravel())
         constant = zeta * np.log(zeta) - special.gammaln(zeta) + (zeta - 1) * log_y
         term = Term(LogGamma(constant, zeta, -1.0, np.log(zeta) + log_y), 0.0, 1.0)
-        return Conditional(prior.sum(), prior, AR1(coefficients, np.repeat(mu, self.n)), [term])
+        path = AR1(coefficients, np.repeat(mu, self.n), self.marks)
+        return Conditional(prior.sum(), prior, path, [term])
 
-    def evaluate_path_laws(self, values):
+    def evaluate_priors(self, values):
         prior, coefficients, mu = self.law(values.ravel())
-        return prior, coefficients[:, None].copy(), mu[None].copy()
+        return prior, AR1Batch(coefficients[:, None].copy(), mu[None].copy(), self.marks)
 
     def guesses(self, values):
         return [np.log(self.y.ravel())]

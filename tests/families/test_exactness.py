@@ -10,7 +10,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_ums as ums
-from pymc_ums.core.sampler import paper
+from pymc_ums.core.moves import marginal
 from pymc_ums.reading import structure
 from pymc_ums.step import method as step_module
 from tests import checks
@@ -235,7 +235,7 @@ def test_a_dropped_correction_is_noticed(monkeypatch):
     """At these shapes the published mixture is poor."""
     chain = Chain(CASES["gamma"]._replace(shape=(12.0, 20.0)), "paper")
     assert chain.geweke_z(600) < checks.Z_LIMIT
-    monkeypatch.setattr(paper, "log_correction", lambda state, *rest: np.zeros(N))
+    monkeypatch.setattr(marginal, "log_correction", lambda state, *rest: np.zeros(N))
     assert chain.geweke_z(600) > checks.Z_LIMIT
 
 

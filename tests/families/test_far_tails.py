@@ -33,8 +33,8 @@ def test_no_absurd_parameter_beats_the_posteriors_bulk(name):
     lengths = np.geomspace(10, 700, 60)
     steps = [length * axis for length in (*lengths, *-lengths) for axis in np.eye(2)]
     for typical in (None, values):
-        frame = skewed.approximator(step._target, step.memory["centres"], typical).frame
+        at = skewed.approximator(step._target, step.memory.tuning.centres, typical).at
         with np.errstate(all="ignore"):
-            frames = [frame(values + each) for each in (0.0, *steps)]
-            bulk, *far = (x.model.log_prior + x.colour(u).log_density.item() for x in frames)
+            points = [at(values + each) for each in (0.0, *steps)]
+            bulk, *far = (x.model.log_prior + x.colour(u).log_density.item() for x in points)
         assert np.nanmax(far) < bulk

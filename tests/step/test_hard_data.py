@@ -114,7 +114,7 @@ def test_a_long_ridge_of_the_shape_is_covered_in_the_right_proportions(beside_an
     shape = 10 * special.expit([point["shape_interval__"] for point in points])
     expected = white_path_shape_posterior(y, edges)
     assert expected.min() > 0.01
-    assert step.sampling_state.memory["plans"][0]["ridges"]
+    assert step.sampling_state.memory.tuning.plans[0].ridges
     assert az.ess(shape[None]) > 400
     bins = np.digitize(shape, edges)[:, None] == range(1, 6)
     assert checks.worst_z(bins, expected) < checks.Z_LIMIT

@@ -45,7 +45,8 @@ class Transitions(NamedTuple):
     def of(cls, prior: AR1) -> "Transitions":
         """Spell out a path's prior."""
         marks = prior.marks
-        c = np.repeat(prior.coefficients, marks.size // prior.coefficients.shape[1], axis=1)
+        c = prior.coefficients.reshape(5, -1)
+        c = np.repeat(c, marks.size // c.shape[1], axis=1)
         fresh, level = (marks & START) > 0, np.broadcast_to(prior.level, marks.shape)
         gain = np.where(fresh, 0.0, c[PHI])
         shift = level + np.where(fresh, c[FIRST_MEAN], c[DRIFT]) - gain * np.roll(level, 1)

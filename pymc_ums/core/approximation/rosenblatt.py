@@ -1,9 +1,9 @@
-"""Each state's law given the next, with its likelihood tabulated in place of its parabola.
+"""The Rosenblatt transform of a scalar path: each state's quantile under its law given the next.
 
 `kalman.backward_sample` takes that law to be normal. Where one observation says more about its
 state than the neighbours do, the law is as skewed as the likelihood, and a change of parameters
-changes the skew. Here its log density is linear between nodes and beyond them, so that its
-distribution function has a closed form, and so has the inverse.
+changes the skew. Here the law is tilted (see `tilted`), and its log density is linear between nodes
+and beyond them, so that its distribution function has a closed form, and so has the inverse.
 
 An innovation is that distribution function on the standard Laplace scale: minus the log of twice
 the smaller tail's mass, with that tail's sign. Both tails keep their digits that way.

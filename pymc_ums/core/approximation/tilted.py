@@ -1,4 +1,6 @@
-"""What each state's parabola misses of its log-likelihood, at fixed nodes, and its moments."""
+"""The tilted laws of expectation propagation: a state's normal law, times what its
+pseudo-observation misses of its likelihood. They are held at fixed nodes.
+"""
 
 import math
 from typing import NamedTuple
@@ -17,7 +19,7 @@ WEIGHTS = WIDTHS / math.sqrt(2 * math.pi)  # of the trapezoidal rule
 FLOOR = -40.0  # of a node's log density, below the highest
 
 
-class Table(NamedTuple):
+class Tilt(NamedTuple):
     """The nodes ``mean + sd * NODES`` of each state, and what its parabola misses there."""
 
     mean: Array
@@ -45,7 +47,7 @@ def add_by_state(total: Array, density: Array, index: Index | None) -> None:
 
 @kernel
 def minus_parabolas(mean: Array, sd: Array, out: Array, precision: Array, linear: Array) -> None:
-    """Write `Table.misfit` as it is before the log-likelihood is added."""
+    """Write `Tilt.misfit` as it is before the log-likelihood is added."""
     for k in range(SIZE):
         for t in range(mean.size):
             step = sd[t] * NODES[k]
@@ -53,7 +55,7 @@ def minus_parabolas(mean: Array, sd: Array, out: Array, precision: Array, linear
 
 
 @kernel
-def tilted_moments(misfit: Array) -> tuple[Array, Array, Array]:
+def moments(misfit: Array) -> tuple[Array, Array, Array]:
     """By state, the log mass, mean and variance of a standard normal law times ``exp(misfit)``."""
     size = misfit.shape[1]
     top = np.full(size, -np.inf)
@@ -82,11 +84,11 @@ def tilted_moments(misfit: Array) -> tuple[Array, Array, Array]:
 def match_moments(
     mean: Array, sd: Array, misfit: Array, precision: Array, linear: Array, chosen: Array
 ) -> Array:
-    """Change the sites, so that each state has the mean and variance that its misfit gives it.
+    """Change the pseudo-data, so that each state has the mean and variance of its tilted law.
 
     Only the ``chosen`` series change. Return for each series whether it changed much.
     """
-    log_mass, shift, variance = tilted_moments(misfit)
+    log_mass, shift, variance = moments(misfit)
     n, much = mean.size // chosen.size, np.zeros(chosen.size, np.bool_)
     for i in np.flatnonzero(chosen):
         for t in range(i * n, (i + 1) * n):

@@ -17,7 +17,6 @@ START = 1
 """Mark of a state that does not depend on those before it. Every series begins with one."""
 KNOT = 2
 """Mark of a state that is held at its current value."""
-LONGEST_BLOCK, SHORTEST_BLOCK = 4096, 3  # time points between knots
 
 
 class Knots(NamedTuple):
@@ -57,6 +56,9 @@ class Factor(Protocol):
 
 class Prior(Protocol):
     """The Gaussian law of the path, given the parameters."""
+
+    def no_data(self) -> PseudoData:
+        """New pseudo-data that say nothing, for the terms to add to."""
 
     def factorise(self, pseudo: PseudoData, knots: Knots | None = None) -> Factor:
         """The law of the path given ``pseudo``, and given the knots."""

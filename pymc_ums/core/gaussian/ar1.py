@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_ums.core.gaussian import kalman
-from pymc_ums.core.gaussian.algebra import KNOT, LONGEST_BLOCK, SHORTEST_BLOCK, START, Knots, Marks
+from pymc_ums.core.gaussian.algebra import KNOT, START, Knots, Marks
 from pymc_ums.core.gaussian.kalman import DRIFT, FIRST_MEAN, FIRST_SD, PHI, SD, SIGMA
+from pymc_ums.core.gaussian.knots import knot_rate
 from pymc_ums.core.numerics.jit import Array, Column, at, kernel
 
 FINEST = 1e-12
@@ -57,9 +58,12 @@ class AR1(NamedTuple):
     A state marked `START` is Normal(first_mean, first_sd). It implements `Prior`.
     """
 
-    coefficients: Array  # (5, series): see `kalman.PHI`
+    coefficients: Array  # (5, series), or (5, series, time) if they vary: see `kalman.PHI`
     level: Column
     marks: Marks
+
+    def no_data(self) -> Diagonal:
+        return Diagonal(np.zeros(self.marks.size), np.zeros(self.marks.size))
 
     def factorise(self, pseudo: Any, knots: Knots | None = None) -> AR1Factor:
         marks, h = (self.marks, pseudo.linear) if knots is None else (knots.marks, knots.held)
@@ -70,10 +74,13 @@ class AR1(NamedTuple):
         return kalman.log_prior_kernel(*self, h)
 
     def log_density(self, h: Array) -> Array:
-        by_series = self.marks.reshape(self.coefficients.shape[1], -1)
-        n, starts = by_series.shape[1], np.count_nonzero(by_series, axis=1)
-        first_sd, sigma = np.log(self.coefficients[[FIRST_SD, SIGMA]])
-        scales = starts * first_sd + (n - starts) * sigma
+        fresh = self.marks.reshape(self.coefficients.shape[1], -1)
+        n, (first_sd, sigma) = fresh.shape[1], np.log(self.coefficients[[FIRST_SD, SIGMA]])
+        if sigma.ndim == 2:
+            scales = np.where(fresh, first_sd, sigma).sum(axis=1)
+        else:
+            starts = np.count_nonzero(fresh, axis=1)
+            scales = starts * first_sd + (n - starts) * sigma
         return self.log_kernel(h) - scales - 0.5 * n * math.log(2 * math.pi)
 
     def place_knots(self, h: Array, cost: Array, budget: float, phase: float) -> Knots:
@@ -124,7 +131,7 @@ def _place_knots(starts: Marks, cost: Array, budget: float, phase: float) -> tup
     """Mark a knot whenever the budget is spent. Also return a bound on the number of blocks."""
     marks, blocks, rate = starts.copy(), 0, 1.0 / budget
     for t in range(marks.size):
-        phase += min(max(cost[t] * rate, 1.0 / LONGEST_BLOCK), 1.0 / SHORTEST_BLOCK)
+        phase += knot_rate(cost[t], rate)
         blocks += starts[t]
         if phase >= 1.0:
             phase -= 1.0
@@ -139,8 +146,10 @@ def _jitter(coefficients: Array, marks: Marks, precision: Array, h: Array, steps
     n = h.size // coefficients.shape[1]
     for i in range(coefficients.shape[1]):
         usual, first = coefficients[SIGMA, i] ** -2, coefficients[FIRST_SD, i] ** -2
-        for t in range(np.uint64(i * n), np.uint64((i + 1) * n)):
-            steps[t] = h[t] + steps[t] / np.sqrt(precision[t] + (first if marks[t] else usual))
+        for s in range(np.uint64(n)):
+            t = np.uint64(i * n) + s
+            own = at(first, s) if marks[t] else at(usual, s)
+            steps[t] = h[t] + steps[t] / np.sqrt(precision[t] + own)
     return steps
 
 
@@ -159,14 +168,17 @@ def _accept_in_turn(
     for i in range(coefficients.shape[1]):
         phi, drift = coefficients[PHI, i], coefficients[DRIFT, i]
         usual, first = coefficients[SIGMA, i] ** -2, coefficients[FIRST_SD, i] ** -2
-        for t in range(i * n, (i + 1) * n):
+        for s in range(n):
+            t = i * n + s
             step, middle = new_h[t] - h[t], 0.5 * (new_h[t] + h[t]) - at(level, t)
             # The prior is quadratic, so its change is the step times its slope at the midpoint.
             if marks[t] & START:
-                slope = first * (coefficients[FIRST_MEAN, i] - middle)
+                slope = at(first, s) * (at(coefficients[FIRST_MEAN, i], s) - middle)
             else:
-                slope = usual * (drift + phi * (new_h[t - 1] - at(level, t - 1)) - middle)
+                before = new_h[t - 1] - at(level, t - 1)
+                slope = at(usual, s) * (at(drift, s) + at(phi, s) * before - middle)
             if t + 1 < h.size and not marks[t + 1] & START:
-                slope += usual * phi * (h[t + 1] - at(level, t + 1) - drift - phi * middle)
+                link, after = at(phi, s + 1), h[t + 1] - at(level, t + 1)
+                slope += at(usual, s + 1) * link * (after - at(drift, s + 1) - link * middle)
             if not new_likelihood[t] - likelihood[t] + step * slope > -exponentials[t]:
                 new_h[t], new_likelihood[t] = h[t], likelihood[t]

@@ -12,7 +12,7 @@ import numpy as np
 from pymc_ums.core.gaussian.algebra import KNOT, START, Marks
 from pymc_ums.core.numerics.jit import Array, Column, at, kernel, reduction
 
-# The rows of `AR1.coefficients`
+# The rows of `AR1.coefficients`. Each gives a series one column: those at t lead into state t.
 PHI, SIGMA, DRIFT, FIRST_MEAN, FIRST_SD = range(5)
 # The rows of a factor: with x = h - level, x[t] = shift[t] + gain[t] x[t + 1] + sd[t] u[t]
 SHIFT, GAIN, SD = range(3)
@@ -35,19 +35,22 @@ def forward_filter(
         # The predicted variance is kept as top / bottom. Both recursions are linear, so no step
         # waits for a division, and bottom is the determinant so far: one log serves many steps.
         top, bottom, mean = 0.0, 1.0, 0.0
-        for t in range(np.uint64(i * n), np.uint64((i + 1) * n)):
+        for s in range(np.uint64(n)):
+            t, ahead = np.uint64(i * n) + s, min(s + np.uint64(1), np.uint64(n - 1))
             weight, pull = precision[t], linear[t] - precision[t] * at(level, t)
             if marks[t] & KNOT:
                 top, mean, weight, pull = 0.0, h[t] - at(level, t), 0.0, 0.0
             elif marks[t] & START:
-                top, mean = coefficients[FIRST_SD, i] ** 2 * bottom, coefficients[FIRST_MEAN, i]
+                top = at(coefficients[FIRST_SD, i], s) ** 2 * bottom
+                mean = at(coefficients[FIRST_MEAN, i], s)
             updated = bottom + weight * top
             inverse = 1.0 / updated
             variance = top * inverse
             mean = (bottom * inverse) * mean + variance * pull
             factor[SHIFT, t], factor[SD, t] = mean, variance
-            top, bottom = phi * phi * top + sigma * sigma * updated, updated
-            mean = phi * mean + drift
+            link, noise = at(phi, ahead), at(sigma, ahead)
+            top, bottom = link * link * top + noise * noise * updated, updated
+            mean = link * mean + at(drift, ahead)
             if bottom > 1e100:
                 log_det[i] += math.log(bottom)
                 top, bottom = top / bottom, 1.0
@@ -66,11 +69,12 @@ def _reverse(shift: Array, gain: Array, sd: Array, coefficients: Array, marks: M
         phi, sigma, drift = coefficients[PHI, i], coefficients[SIGMA, i], coefficients[DRIFT, i]
         last = np.uint64((i + 1) * n - 1)
         for t in range(np.uint64(i * n), last):
-            link = 0.0 if marks[t + one] & START else phi
-            share = sd[t] / (link * link * sd[t] + sigma * sigma)
+            ahead = t + one - np.uint64(i * n)
+            link, noise = 0.0 if marks[t + one] & START else at(phi, ahead), at(sigma, ahead)
+            share = sd[t] / (link * link * sd[t] + noise * noise)
             gain[t] = link * share
-            shift[t] -= link * share * (phi * shift[t] + drift)
-            sd[t] = sigma * math.sqrt(share)
+            shift[t] -= link * share * (at(phi, ahead) * shift[t] + at(drift, ahead))
+            sd[t] = noise * math.sqrt(share)
         gain[last], sd[last] = 0.0, math.sqrt(sd[last])
 
 
@@ -126,11 +130,12 @@ def log_prior_kernel(coefficients: Array, level: Column, marks: Marks, h: Array)
         phi, drift = coefficients[PHI, i], coefficients[DRIFT, i]
         first_mean = coefficients[FIRST_MEAN, i]
         scale, first_scale = 1.0 / coefficients[SIGMA, i], 1.0 / coefficients[FIRST_SD, i]
-        total = ((h[i * n] - at(level, i * n) - first_mean) * first_scale) ** 2
+        total = ((h[i * n] - at(level, i * n) - at(first_mean, 0)) * at(first_scale, 0)) ** 2
         for t in range(np.uint64(i * n + 1), np.uint64((i + 1) * n)):
-            x = h[t] - at(level, t)
-            step = (x - drift - phi * (h[t - one] - at(level, t - one))) * scale
-            z = (x - first_mean) * first_scale if marks[t] & START else step
+            s, x = t - np.uint64(i * n), h[t] - at(level, t)
+            before = h[t - one] - at(level, t - one)
+            step = (x - at(drift, s) - at(phi, s) * before) * at(scale, s)
+            z = (x - at(first_mean, s)) * at(first_scale, s) if marks[t] & START else step
             total += z * z
         out[i] = -0.5 * total
     return out

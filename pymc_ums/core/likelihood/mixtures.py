@@ -40,7 +40,7 @@ _HEIGHT, _MEAN, _PRECISION = range(3)  # of `Table.components`; the height is a 
 _NU, _LOWER, _UPPER, _SIZE = range(4)  # of `Table.summary`
 _CHUNK = 256  # observations at a time, so that their weights stay in the first-level cache
 NO_MIXTURE = 255
-"""The indicator of an observation that keeps its Gaussian site."""
+"""The indicator of an observation that keeps its parabola."""
 
 
 class NormalMixture(NamedTuple):
@@ -178,8 +178,8 @@ def draw_indicators(
 ) -> tuple[Indicators, Array]:
     """Step (a) of the paper. Return the indicators and their log probabilities.
 
-    The chosen components, as sites in eta, overwrite ``precision`` and ``linear``. An observation
-    whose ``centre`` lies where its mixture is inaccurate keeps the site that it has there. That
+    The chosen components, as pseudo-data in eta, overwrite ``precision`` and ``linear``. An
+    observation whose ``centre`` lies where its mixture is inaccurate keeps what it has there. That
     choice does not depend on ``eta``, so it needs no place in an acceptance ratio.
     """
     indicators, probability = np.empty(eta.size, np.uint8), np.empty(eta.size)

@@ -1,11 +1,24 @@
 """A form joined to the path: which state each observation sees, and through what line."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
+from pymc_ums.core.gaussian.ar1 import Diagonal
 from pymc_ums.core.likelihood.forms import Form
 from pymc_ums.core.numerics.jit import Array, Column, Index, at, kernel
+
+NODES = math.sqrt(3) * np.array([[-1.0], [0.0], [1.0]])
+WEIGHTS = np.array([1, 4, 1]) / 6
+"""With `NODES`, the Gauss-Hermite rule of three points."""
+
+
+class Centre(NamedTuple):
+    """The approximate posterior mean and sd of each eta of one term."""
+
+    mean: Array
+    sd: Array
 
 
 class Term(NamedTuple):
@@ -42,6 +55,22 @@ class Term(NamedTuple):
             return per_observation
         return np.bincount(self.index, per_observation, states).astype(float, copy=False)
 
+    def centre(self, mean: Array, sd: Array) -> Centre:
+        """From the mean and sd of each state."""
+        return Centre(self.predictor(mean), np.abs(self._replace(offset=0.0).predictor(sd)))
+
+    def nodes(self, centre: Centre) -> Array:
+        """The points that `parabolas` needs."""
+        return centre.mean + NODES * centre.sd
+
+    def parabolas(self, nodes: Array) -> Diagonal:
+        """Pseudo-data in eta, with the log-likelihood's expected slope and curvature."""
+        return Diagonal(*_parabolas(nodes, self.log_density(nodes)))
+
+    def add_to(self, total: Diagonal, own: Diagonal) -> None:
+        """Add pseudo-data in eta to those of the states."""
+        _add_by_state(*total, *own, self.offset, self.slope, self.index)
+
 
 @kernel
 def _predictor(offset: Column, slope: Column, index: Index | None, h: Array, size: int) -> Array:
@@ -49,3 +78,31 @@ def _predictor(offset: Column, slope: Column, index: Index | None, h: Array, siz
     for j in range(size):
         eta[j] = at(offset, j) + at(slope, j) * h[at(index, j)]
     return eta
+
+
+@kernel
+def _parabolas(nodes: Array, density: Array) -> tuple[Array, Array]:
+    precision, linear = np.empty(nodes.shape[1]), np.empty(nodes.shape[1])
+    for j in range(nodes.shape[1]):
+        inverse = 1.0 / (nodes[2, j] - nodes[1, j])
+        curvature = (2.0 * density[1, j] - density[0, j] - density[2, j]) * inverse * inverse
+        curvature = curvature if curvature > 0.0 else 0.0
+        pull = 0.5 * (density[2, j] - density[0, j]) * inverse + curvature * nodes[1, j]
+        finite = abs(pull) < np.inf
+        precision[j], linear[j] = (curvature if finite else 0.0), (pull if finite else 0.0)
+    return precision, linear
+
+
+@kernel
+def _add_by_state(
+    total_precision: Array,
+    total_linear: Array,
+    precision: Array,
+    linear: Array,
+    offset: Column,
+    slope: Column,
+    index: Index | None,
+) -> None:
+    for j in range(precision.size):
+        total_precision[at(index, j)] += at(slope, j) ** 2 * precision[j]
+        total_linear[at(index, j)] += at(slope, j) * (linear[j] - precision[j] * at(offset, j))

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_ums.core.approximation.gaussian import State, Whitened
+from pymc_ums.core.moves.metropolis import probability
 from pymc_ums.core.moves.proposals import Proposal
 from pymc_ums.core.numerics.jit import Array, Index
 
@@ -74,21 +75,21 @@ def _shared_moves(
     """For a block of one group."""
     infos = []
     for walk in walks:
-        step, log_ratio = propose(rng, block, now.state.frame.values, walk)
-        values = now.state.frame.values.copy()
+        step, log_ratio = propose(rng, block, now.state.values, walk)
+        values = now.state.values.copy()
         values[block.index] += step
         if block.followers.size:
             values[block.followers] += block.carry @ step[0]
-        frame = now.state.frame.approximator.frame(values)
+        approximation = now.state.approximation.approximator.at(values)
         acceptance = 0.0
-        if math.isfinite(frame.model.log_prior):
-            proposal = frame.colour(now.u)
+        if math.isfinite(approximation.model.log_prior):
+            proposal = approximation.colour(now.u)
             if (density := _total(proposal)) < np.inf:
                 acceptance = probability(density - _total(now) + log_ratio[0])
             if rng.random() < acceptance:
                 now = proposal
-            del proposal  # a rejected frame is large, and the next is about to be made
-        del frame
+            del proposal  # a rejected one is large, and the next is about to be made
+        del approximation
         infos.append(JointInfo(walk, acceptance, step))
     return now, infos
 
@@ -98,14 +99,14 @@ def _series_moves(
 ) -> tuple[Whitened, list[JointInfo]]:
     """For a block with a group in each series. Each accepts for itself."""
     infos = []
-    frame, rows = now.state.frame, len(block.index)
-    values, own, current = frame.values.copy(), now.log_density.copy(), _by_series(now)
+    approximator, rows = now.state.approximation.approximator, len(block.index)
+    values, own, current = now.state.values.copy(), now.log_density.copy(), _by_series(now)
     h, likelihood = (part.reshape(rows, -1).copy() for part in now.state[1:])
     for walk in walks:
         step, log_ratio = propose(rng, block, values, walk)
         proposed = values.copy()
         proposed[block.index] += step
-        proposal = frame.approximator.frame(proposed).colour(now.u)
+        proposal = approximator.at(proposed).colour(now.u)
         density = _by_series(proposal)
         acceptance = np.exp(np.minimum(density - current + log_ratio, 0.0))
         acceptance[np.isnan(acceptance) | ~np.isfinite(density)] = 0.0
@@ -115,18 +116,13 @@ def _series_moves(
         h[accepted] = proposal.state.h.reshape(rows, -1)[accepted]
         likelihood[accepted] = proposal.state.log_likelihood.reshape(rows, -1)[accepted]
         infos.append(JointInfo(walk, acceptance, step))
-    state = State(frame.approximator.frame(values), h.ravel(), likelihood.ravel())
+    state = State(approximator.at(values), h.ravel(), likelihood.ravel())
     return Whitened(state, now.u, own), infos
 
 
-def probability(log_ratio: float) -> float:
-    """The Metropolis-Hastings acceptance probability. A NaN ratio rejects."""
-    return 1.0 if log_ratio >= 0 else math.exp(log_ratio) if log_ratio < 0 else 0.0
-
-
 def _total(point: Whitened) -> float:
-    return point.state.frame.model.log_prior + sum(point.log_density.tolist())
+    return point.state.model.log_prior + sum(point.log_density.tolist())
 
 
 def _by_series(point: Whitened) -> Array:
-    return point.state.frame.model.series_prior + point.log_density
+    return point.state.model.series_prior + point.log_density

@@ -14,8 +14,6 @@ from numpy.typing import NDArray
 
 from pymc_ums.core.numerics.jit import Array, Column, at, kernel
 
-MOST_COMPONENTS = 4
-DRAWS_PER_COMPONENT = 15  # and per dimension
 LARGEST_STRETCH = 3.0  # as a log
 # Component 0 is wide and heavy, so that no corner of the posterior is out of the proposal's reach.
 GUARD_WEIGHT, GUARD_SCALE, GUARD_DF = 0.04, 1.4, 3.0
@@ -69,7 +67,7 @@ class Proposal(NamedTuple):
         d, size = groups[0].means.shape[1], 2 + max(group.weights.size for group in groups)
         weights, means = np.zeros((len(groups), size)), np.zeros((len(groups), size, d))
         scales = np.tile(np.eye(d), (len(groups), size, 1, 1))
-        df = np.array([GUARD_DF] * 2 + [_usual_df(d)] * (size - 2))
+        df = np.array([GUARD_DF] * 2 + [usual_df(d)] * (size - 2))
         for g, group in enumerate(groups):
             used = slice(2, 2 + group.weights.size)
             means[g, :2], covariance = overall[g]
@@ -78,7 +76,7 @@ class Proposal(NamedTuple):
             scales[g, 1] += np.diag(LOOSE_SCALE**2 * np.diag(covariance) * long_tailed)
             weights[g, used] = (1 - GUARD_WEIGHT - LOOSE_WEIGHT) * group.weights
             means[g, used], scales[g, used] = group.means, group.covariances
-        roots = _cholesky(scales)
+        roots = cholesky(scales)
         gammas = [math.lgamma((v + d) / 2) - math.lgamma(v / 2) - d / 2 * math.log(v) for v in df]
         log_det = np.log(np.diagonal(roots, axis1=-2, axis2=-1)).sum(-1)
         funnels = funnels or [Funnel(np.zeros(d), np.zeros((d, d)))] * len(groups)
@@ -125,26 +123,6 @@ def moments(mixture: Components) -> tuple[Array, Array]:
     return mean, np.tensordot(mixture.weights, spreads, 1)
 
 
-def straighten(draws: Array, drivers: NDArray[np.bool_]) -> tuple[Funnel, Array]:
-    """Fit how the other coordinates' spread depends on the ``drivers``, and take that out."""
-    count, d = draws.shape
-    funnel = Funnel(np.median(draws, axis=0), np.zeros((d, d)))
-    gaps = draws - funnel.centre
-    design = np.column_stack([np.ones(count), gaps[:, drivers]])
-    if count < 40 * design.shape[1] or drivers.all() or not np.all(gaps.std(axis=0) > 0):
-        return funnel, draws
-    # Fisher scoring for the scale of a Laplace law, which a few far draws do not sway.
-    sizes = np.abs(gaps[:, ~drivers]) / np.abs(gaps[:, ~drivers]).mean(axis=0)
-    solver, coefficients = np.linalg.pinv(design), np.zeros((design.shape[1], sizes.shape[1]))
-    for _ in range(6):
-        coefficients += solver @ np.minimum(sizes * np.exp(-design @ coefficients) - 1, 8.0)
-    signal = np.var(design @ coefficients, axis=0) * count
-    keep = np.clip(1 - 5 * design.shape[1] / np.maximum(signal, 1e-300), 0, 1)
-    funnel.slopes[np.ix_(~drivers, drivers)] = (coefficients[1:] * keep).T
-    stretch = np.clip(gaps @ funnel.slopes.T, -LARGEST_STRETCH, LARGEST_STRETCH)
-    return funnel, funnel.centre + gaps * np.exp(-stretch)
-
-
 def with_tails(mixture: Components, long_tailed: NDArray[np.bool_]) -> Components:
     """Add a component for the tails of each of the first few ``long_tailed`` coordinates."""
     mean, covariance = moments(mixture)
@@ -160,71 +138,12 @@ def with_tails(mixture: Components, long_tailed: NDArray[np.bool_]) -> Component
     )
 
 
-def fit(draws: Array, mean: Array, covariance: Array) -> Components:
-    """Fit one group's draws, given an earlier estimate of their mean and covariance.
-
-    Two-fold cross-validation decides how far to trust the earlier estimate, and how many
-    components the draws can support.
-    """
-    count, d = draws.shape
-    root = _cholesky(covariance)
-    z = np.linalg.solve(root, (draws - mean).T).T
-    options = [(1, trust * d) for trust in (1.0, 10.0, 100.0)]
-    sizes = range(2, MOST_COMPONENTS + 1)
-    options += [(size, 1.0 * d) for size in sizes if count >= DRAWS_PER_COMPONENT * size * (d + 2)]
-    halves = np.array_split(z, 2)
-
-    def score(option: tuple[int, float]) -> float:
-        held_out = [_log_terms(_em(a, *option), b) for a, b in (halves, halves[::-1])]
-        return sum(np.logaddexp.reduce(terms, axis=0).sum() for terms in held_out)
-
-    weights, means, covariances = _em(z, *max(options, key=score))
-    return Components(weights, mean + means @ root.T, root @ covariances @ root.T)
-
-
-def _em(z: Array, size: int, trust: float) -> Components:
-    """A normal mixture, shrunk to the standard normal as if by ``trust`` draws from it."""
-    count, d = z.shape
-    mean = z.sum(axis=0) / (count + trust)
-    gaps = z - mean
-    covariance = (gaps.T @ gaps + trust * (np.eye(d) + np.outer(mean, mean))) / (count + trust)
-    mixture = Components(np.ones(1), mean[None], covariance[None])
-    if size == 1:
-        return mixture
-    # Start from slices across the direction in which the spread grows: the funnel's axis.
-    white = np.linalg.solve(_cholesky(covariance), gaps.T).T
-    skew = np.minimum((white**2).sum(axis=1), 10.0 * d) @ white
-    rank = np.argsort(np.argsort(white @ skew, kind="stable"))
-    shares = (rank * size // count == np.arange(size)[:, None]).astype(float)
-    for _ in range(12):
-        mass = shares.sum(axis=1) + 1.0
-        means = (shares @ z + mean) / mass[:, None]
-        gaps = z - means[:, None]
-        scatter = (shares[..., None] * gaps).transpose(0, 2, 1) @ gaps
-        covariances = (scatter + trust * covariance) / (mass + trust)[:, None, None]
-        mixture = Components(mass / mass.sum(), means, covariances)
-        terms = _log_terms(mixture, z)
-        shares = np.exp(terms - terms.max(axis=0))
-        shares /= shares.sum(axis=0)
-    return mixture
-
-
-def _log_terms(mixture: Components, z: Array) -> Array:
-    """(components, draws) log weights plus log densities, with the tails that `Proposal` gives."""
-    d = z.shape[1]
-    df = _usual_df(d)
-    roots = _cholesky(mixture.covariances)
-    white = (z - mixture.means[:, None]) @ np.linalg.inv(roots).transpose(0, 2, 1)
-    height = np.log(mixture.weights) - np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)
-    return height[:, None] - 0.5 * (df + d) * np.log1p((white**2).sum(axis=2) / df)
-
-
-def _usual_df(d: int) -> float:
+def usual_df(d: int) -> float:
     """The more dimensions there are, the more proposals heavy tails waste."""
     return 10.0 + 3 * d
 
 
-def _cholesky(matrices: Array) -> Array:
+def cholesky(matrices: Array) -> Array:
     """With a relative ridge, as a covariance can be singular to rounding."""
     return np.linalg.cholesky(matrices * (1 + 1e-12 * np.eye(matrices.shape[-1])))
 

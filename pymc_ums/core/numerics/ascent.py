@@ -9,16 +9,9 @@ import numpy as np
 
 from pymc_ums.core.numerics.jit import Array, Index
 from pymc_ums.core.numerics.stencil import newton, stencil
-from pymc_ums.core.target import Conditional
 
 Objective = Callable[[Array], Array]
 """From values to a number for each series, and last their total with the whole prior."""
-
-
-def with_total(model: Conditional, parts: Array) -> Array:
-    """What an `Objective` returns, from each series' log density without the priors."""
-    out = np.append(parts + model.series_prior, parts.sum() + model.log_prior)
-    return np.where(np.isfinite(out), out, -np.inf)
 
 
 def first_basis(index: Index) -> Array:

@@ -1,16 +1,17 @@
 """What the two methods share: the warm start, and the life of a chain from tuning to draws."""
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_ums.core.approximation import skewed
 from pymc_ums.core.approximation.gaussian import Approximator, State
-from pymc_ums.core.approximation.skewed import approximator
-from pymc_ums.core.moves.block import single_site_move
+from pymc_ums.core.moves.single_site import single_site_move
 from pymc_ums.core.numerics.jit import Array, Index, kernel
 from pymc_ums.core.target import Target
+from pymc_ums.core.tuning.records import AdaptiveTuning, Memory, PaperTuning
 from pymc_ums.core.tuning.warm_start import WarmStart, cold_start, warm_start
 
 LEAD_IN = 40
@@ -19,6 +20,7 @@ LEAD_IN = 40
 The path then stays in the posterior's bulk and draws those variables to it. Otherwise the path
 would fit itself to their hostile start, and both would creep away from it together.
 """
+Tuning = TypeVar("Tuning", AdaptiveTuning, PaperTuning)
 
 
 class DrawInfo(NamedTuple):
@@ -31,108 +33,96 @@ class DrawInfo(NamedTuple):
     log_ratio: Array  # by state, of the last path proposed
 
 
-class Sampler(ABC):
-    """One chain. Everything that it has learnt is in ``memory``, as plain data."""
+class Sampler(ABC, Generic[Tuning]):
+    """A method for one target. It holds only caches: a chain is its point and its `Memory`."""
 
-    def __init__(self, target: Target, memory: dict[str, Any] | None = None) -> None:
+    def __init__(self, target: Target) -> None:
         self.target = target
-        self.memory: dict[str, Any] = {} if memory is None else memory
         self._latest: State | None = None
         self._approximator: Approximator | None = None
 
     @abstractmethod
     def blocks(self) -> list[Index]:
-        """The blocks of parameters whose curvature `learn` needs."""
+        """The blocks of parameters whose curvature `begin` needs."""
 
     @abstractmethod
-    def learn(self, start: WarmStart) -> None:
-        """Fill ``memory`` from a warm start."""
+    def begin(self, start: WarmStart) -> Tuning:
+        """What a warm start teaches."""
 
     @abstractmethod
-    def sweeps(self, rng: np.random.Generator, state: State, tune: bool) -> tuple[State, DrawInfo]:
-        """Make one draw. Unless ``tune``, the moves are exact and ``memory`` is left alone."""
+    def sweeps(
+        self, rng: np.random.Generator, state: State, tuning: Tuning, tune: bool, lead_in: bool
+    ) -> tuple[State, DrawInfo, Tuning]:
+        """Make one draw. Unless ``tune``, the moves are exact and ``tuning`` is left alone."""
 
-    @abstractmethod
-    def finish_tuning(self) -> None:
+    def finish(self, tuning: Tuning) -> Tuning:
         """Make the last use of the tuning draws, and forget them."""
+        return tuning
 
     def draw(
-        self, rng: np.random.Generator, values: Array, h: Array, tune: bool, default: Array
-    ) -> tuple[State, DrawInfo]:
-        """One draw from (values, h).
+        self, rng: np.random.Generator, memory: Memory | None, values: Array, h: Array, tune: bool
+    ) -> tuple[State, DrawInfo, Memory]:
+        """One draw from (values, h). A new chain has no ``memory``.
 
-        A chain that does not tune takes its warm start from ``default``, so that its moves do
-        not depend on where it starts.
+        A chain that does not tune takes its warm start from the target's default values, so that
+        its moves do not depend on where it starts.
         """
-        memory, foreign = self.memory, self.target.layout.foreign
-        if not memory:
-            memory["lead_in"] = LEAD_IN if foreign.size else 0
-            start = self._warm_start(values if tune else default, move_foreign=True)
-            memory["lead_values"] = start.values[foreign]
+        target, foreign = self.target, self.target.layout.foreign
+        if memory is None:
+            start = warm_start(target, values if tune else target.default, self.blocks(), True)
+            memory = Memory(self.begin(start), LEAD_IN * (foreign.size > 0), start.values[foreign])
             if tune:
-                values, h = self._jump(rng, start, values)
-        elif tune and memory["lead_in"] == 1:
-            self._warm_start(values, move_foreign=False)
-        if tune and memory["lead_in"] > 0:
-            memory["lead_in"] -= 1
-            if memory["lead_in"] > 0:
+                values, h = self._jump(rng, start)
+        elif tune and memory.lead_in == 1:
+            start = warm_start(target, values, self.blocks(), move_foreign=False)
+            memory = memory._replace(tuning=self.begin(start))
+        if tune and memory.lead_in > 0:
+            memory = memory._replace(lead_in=memory.lead_in - 1)
+            if memory.lead_in > 0:
                 values = values.copy()
-                values[foreign] = memory["lead_values"]
-        self._latest, info = self.sweeps(rng, self._state(values, h), tune)
-        return self._latest, info
+                values[foreign] = memory.lead_values
+        tuning = cast(Tuning, memory.tuning)
+        self._latest, info, tuning = self.sweeps(
+            rng, self._state(tuning, values, h), tuning, tune, memory.lead_in > 0
+        )
+        return self._latest, info, memory._replace(tuning=tuning) if tune else memory
 
-    def rehearse(self, values: Array) -> State:
-        """Call every kernel once, at no cost beyond a few sweeps. The sampler is spoilt."""
-        start = cold_start(self.target, values, self.blocks())
-        self.memory["centres"] = start.centres
-        self.learn(start)
-        rng, frame = np.random.default_rng(0), self.approximator.frame(values)
-        state = single_site_move(rng, State.at(frame, frame.path(np.zeros(self.target.marks.size))))
+    def rehearse(self) -> tuple[State, Tuning]:
+        """Call every kernel once, at no cost beyond a few sweeps."""
+        start, rng = cold_start(self.target, self.blocks()), np.random.default_rng(0)
+        approximation = Approximator(self.target, start.centres).at(start.values)
+        state, _ = single_site_move(rng, State.at(approximation, approximation.factor.solve()))
         _same(state.h, state.h)
-        return self.sweeps(rng, state, tune=True)[0]
+        state, _, tuning = self.sweeps(rng, state, self.begin(start), tune=True, lead_in=False)
+        return state, tuning
 
-    def _warm_start(self, values: Array, move_foreign: bool) -> WarmStart:
-        start = warm_start(self.target, values, self.blocks(), move_foreign)
-        self.memory["centres"] = start.centres
-        self.learn(start)
-        return start
-
-    def _jump(
-        self, rng: np.random.Generator, start: WarmStart, values: Array
-    ) -> tuple[Array, Array]:
+    def _jump(self, rng: np.random.Generator, start: WarmStart) -> tuple[Array, Array]:
         """A point scattered about the warm start, so that chains begin apart."""
+        approximator = Approximator(self.target, start.centres)
         for spread in (1.5, 0.5, 0.0):
             jumped = start.values.copy()
             for index, root in zip(self.blocks(), start.roots, strict=True):
                 jumped[index] += spread * (root @ rng.standard_normal((*index.shape, 1)))[..., 0]
-            frame = self.approximator.frame(jumped)
-            state = State.at(frame, frame.path(rng.standard_normal(self.target.marks.size)))
-            if np.isfinite(frame.model.log_prior + frame.log_density(*state[1:])).all():
+            approximation = approximator.at(jumped)
+            u = rng.standard_normal(self.target.marks.size)
+            state = State.at(approximation, approximation.factor.draw(u))
+            if np.isfinite(state.model.log_prior + approximation.log_density(*state[1:])).all():
                 return jumped, state.h
         raise FloatingPointError(
             "The model's log density is not finite near its starting point. Check it with "
             "model.debug(), or pass initvals to pm.sample."
         )
 
-    @property
-    def approximator(self) -> Approximator:
-        """For the centres in ``memory``."""
-        known, centres = self._approximator, self.memory["centres"]
-        if known is None or known.parabolas.centres is not centres:
-            known = approximator(self.target, centres, self.memory.get("typical"))
-        self._approximator = known
-        return known
-
-    def _state(self, values: Array, h: Array) -> State:
-        latest, self._latest, approximator = self._latest, None, self.approximator
-        if (
-            latest is None
-            or latest.frame.approximator is not approximator
-            or latest.frame.values.tobytes() != values.tobytes()
-        ):
-            return State.at(approximator.frame(values), h.copy())
+    def _state(self, tuning: Tuning, values: Array, h: Array) -> State:
+        """The state at a point, with whatever the last draw has already computed for it."""
+        latest, self._latest, approximator = self._latest, None, self._approximator
+        if approximator is None or approximator.parabolas.centres is not tuning.centres:
+            approximator = skewed.approximator(self.target, tuning.centres, tuning.typical)
+            self._approximator, latest = approximator, None
+        if latest is None or latest.values.tobytes() != values.tobytes():
+            return State.at(approximator.at(values), h.copy())
         # A state may outlive the call, and the caller may write to its own array.
-        return latest if _same(latest.h, h) else State.at(latest.frame, h.copy())
+        return latest if _same(latest.h, h) else State.at(latest.approximation, h.copy())
 
 
 @kernel

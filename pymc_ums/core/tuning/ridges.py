@@ -16,13 +16,13 @@ from pymc_ums.core.numerics.jit import Array, Index
 
 DEPTH = 9.0  # of the log density below its top, at which the ridge counts as ended
 MOST_CLIMBS = 10  # Newton steps to the top, from which to set out
-MOST_STATIONS = 24  # in each direction
+MOST_WAYPOINTS = 24  # in each direction
 LARGEST_DROP = 2.0  # that a stride aims at
 LARGEST_BEND = 1.5  # likewise, in sds across the ridge
 SPREAD = 0.4  # a component's sd along its stretch, in strides
 
 
-class Station(NamedTuple):
+class Waypoint(NamedTuple):
     """A point on each group's ridge."""
 
     point: Array  # (groups, d)
@@ -33,7 +33,7 @@ class Station(NamedTuple):
 class Ridge(NamedTuple):
     """One group's posterior."""
 
-    mixture: Components  # one for each stretch between stations
+    mixture: Components  # one for each stretch between waypoints
     bend: float  # its Kullback-Leibler divergence from the closest normal law
 
 
@@ -44,18 +44,18 @@ def follow(objective: Objective, values: Array, index: Index, sd: Array) -> list
         values, gain = ascend(objective, values, [index], basis, cross_terms=True)
         if gain < 0.5 * DEPTH:
             break
-    start = Station(values[index], first_basis(index[:, 1:]), np.zeros(len(index)))
+    start = Waypoint(values[index], first_basis(index[:, 1:]), np.zeros(len(index)))
     for _ in range(2):
         start = _settle(objective, values, index, start, thorough=True)
-    stations, top = [start], start.height
+    waypoints, top = [start], start.height
     for direction in (-1.0, 1.0):
-        stations.reverse()
+        waypoints.reverse()
         last, stride = start, np.zeros(index.shape)
         stride[:, 0] = 0.5 * direction * sd
-        for _ in range(MOST_STATIONS):
+        for _ in range(MOST_WAYPOINTS):
             guess = last._replace(point=last.point + stride)
             new = _settle(objective, values, index, guess, thorough=False)
-            stations.append(new)
+            waypoints.append(new)
             top = np.fmax(top, new.height)
             going = (new.height > top - DEPTH) & (stride[:, 0] != 0)
             if not going.any():
@@ -65,13 +65,13 @@ def follow(objective: Objective, values: Array, index: Index, sd: Array) -> list
             growth = np.clip(np.fmin(np.sqrt(LARGEST_BEND / bend), LARGEST_DROP / drop), 0.6, 1.7)
             stride = np.where(going[:, None], growth[:, None] * (new.point - last.point), 0)
             last = new
-    by_group = (np.swapaxes(part, 0, 1) for part in map(np.array, zip(*stations, strict=True)))
+    by_group = (np.swapaxes(part, 0, 1) for part in map(np.array, zip(*waypoints, strict=True)))
     return [_describe(*group) for group in zip(*by_group, strict=True)]
 
 
 def _settle(
-    objective: Objective, values: Array, index: Index, guess: Station, thorough: bool
-) -> Station:
+    objective: Objective, values: Array, index: Index, guess: Waypoint, thorough: bool
+) -> Waypoint:
     """Climb to the ridge, with the first coordinate held."""
     values, roots = values.copy(), [guess.root]
     values[index] = guess.point
@@ -82,13 +82,13 @@ def _settle(
             if gain < 2.0:
                 break
     height = restrict(objective, values, index)(np.zeros(index.shape))
-    return Station(values[index], roots[0], height + np.linalg.slogdet(roots[0])[1])
+    return Waypoint(values[index], roots[0], height + np.linalg.slogdet(roots[0])[1])
 
 
 def _describe(points: Array, roots: Array, heights: Array) -> Ridge:
     strides, d = np.diff(points, axis=0), points.shape[1]
     peaks = np.exp(np.maximum(heights[1:], heights[:-1]) - np.max(heights))
-    # Between stations the log density is taken to be linear.
+    # Between waypoints the log density is taken to be linear.
     masses = np.abs(strides[:, 0]) * peaks * special.exprel(-np.abs(np.diff(heights)))
     used = masses > 0
     if not used.any():

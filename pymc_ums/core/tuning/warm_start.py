@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_ums.core.approximation.gaussian import NODES, WEIGHTS, Approximator, Centre
+from pymc_ums.core.approximation.gaussian import Approximation, Approximator
 from pymc_ums.core.gaussian.kalman import FIRST_SD, PHI, SIGMA
-from pymc_ums.core.likelihood.terms import Term
-from pymc_ums.core.numerics.ascent import Objective, ascend, curvature, first_basis, with_total
+from pymc_ums.core.likelihood.terms import NODES, WEIGHTS, Centre, Term
+from pymc_ums.core.numerics.ascent import Objective, ascend, curvature, first_basis
 from pymc_ums.core.numerics.jit import Array, Index
 from pymc_ums.core.numerics.stencil import newton, stencil
 from pymc_ums.core.target import Target
@@ -28,7 +28,7 @@ class WarmStart(NamedTuple):
     """A point in the bulk, and the posterior's shape there."""
 
     values: Array
-    centres: list[Centre]
+    centres: tuple[Centre, ...]
     roots: list[Array]  # of the covariance of each block of `blocks`: (groups, d, d)
 
 
@@ -83,8 +83,9 @@ def warm_start(target: Target, values: Array, own: list[Index], move_foreign: bo
     return WarmStart(best.values, best.centres, roots)
 
 
-def cold_start(target: Target, values: Array, own: list[Index]) -> WarmStart:
+def cold_start(target: Target, own: list[Index]) -> WarmStart:
     """A start with no climbing, that calls each kernel which `warm_start` calls."""
+    values = target.default
     centres = _first_centres(target, values)
     _bound(target, centres)(values)
     newton(*stencil(1)[1:], np.zeros(3))
@@ -95,7 +96,7 @@ class _Climb:
     """Newton steps of the values, in turn with those of the centres."""
 
     def __init__(
-        self, target: Target, values: Array, centres: list[Centre] | None, blocks: list[Index]
+        self, target: Target, values: Array, centres: tuple[Centre, ...] | None, blocks: list[Index]
     ):
         self.target, self.values, self.blocks = target, values, blocks
         self.centres = _first_centres(target, values) if centres is None else centres
@@ -122,14 +123,15 @@ class _Climb:
 
 def _smooth_path(target: Target, values: Array, blocks: list[Index]) -> Array:
     """Values at which phi is near 0.9, and sigma is small beside the observations' noise."""
-    precision = Approximator(target, _first_centres(target, values)).frame(values).site.precision
+    precision = Approximator(target, _first_centres(target, values)).at(values).pseudo.precision
     sigma = 0.2 / np.sqrt(np.median(precision[precision > 0])) if np.any(precision > 0) else 0.2
 
     def objective(values: Array) -> Array:
         model = target.evaluate(values)
         law = model.prior.coefficients
         misses = (10 * (law[PHI] - 0.9)) ** 2 + np.log(law[SIGMA] / sigma) ** 2
-        return with_total(model, -1000 * misses + 0 * law[FIRST_SD])
+        parts = -1000 * misses + 0 * law[FIRST_SD]
+        return model.with_priors(parts if parts.ndim == 1 else parts.mean(axis=1))
 
     bases = [first_basis(index) for index in blocks]
     for _ in range(15):
@@ -139,40 +141,49 @@ def _smooth_path(target: Target, values: Array, blocks: list[Index]) -> Array:
     return values
 
 
-def _first_centres(target: Target, values: Array) -> list[Centre]:
+def _first_centres(target: Target, values: Array) -> tuple[Centre, ...]:
     centres = []
     for guess in target.guesses(values):
         known = np.isfinite(guess)
         low, middle, high = np.percentile(guess[known], [25, 50, 75]) if known.any() else (0, 0, 0)
         sd = np.full(guess.size, 0.01 * (high - low or 1.0))
         centres.append(Centre(np.where(known, guess, middle), sd))
-    return centres
+    return tuple(centres)
 
 
-def _bound(target: Target, centres: list[Centre]) -> Objective:
+def _moments(approximation: Approximation) -> tuple[Array, Array, list[Centre]]:
+    """The mean and variance of each state, and the mean and sd of each eta."""
+    mean, variance = approximation.factor.moments()
+    sd = np.sqrt(variance)
+    return mean, variance, [term.centre(mean, sd) for term in approximation.model.terms]
+
+
+def _bound(target: Target, centres: tuple[Centre, ...]) -> Objective:
     """The evidence lower bound of the Gaussian approximation."""
     approximator = Approximator(target, centres)
 
     def objective(values: Array) -> Array:
-        frame = approximator.frame(values)
-        mean, variance, moments = frame.moments()
-        expected = 0.5 * frame.site.precision * variance  # the prior's and the entropy's share
-        for term, eta in zip(frame.model.terms, moments, strict=True):
+        approximation = approximator.at(values)
+        mean, variance, moments = _moments(approximation)
+        expected = (
+            0.5 * approximation.pseudo.precision * variance
+        )  # the prior's and the entropy's share
+        for term, eta in zip(approximation.model.terms, moments, strict=True):
             for node, weight in zip(NODES, WEIGHTS, strict=True):  # one at a time, for memory
                 density = term.log_density((eta.mean + node * eta.sd)[None])[0]
                 expected += weight * term.by_state(density, mean.size)
-        return with_total(frame.model, frame.log_density(mean, expected))
+        return approximation.model.with_priors(approximation.log_density(mean, expected))
 
     return objective
 
 
-def _settle(target: Target, values: Array, centres: list[Centre]) -> list[Centre]:
+def _settle(target: Target, values: Array, centres: tuple[Centre, ...]) -> tuple[Centre, ...]:
     """Move the centres to the moments of the approximation that they give: Newton's method."""
     terms = target.evaluate(values).terms
     for _ in range(30):
-        aims = Approximator(target, centres).frame(values).moments()[2]
+        aims = _moments(Approximator(target, centres).at(values))[2]
         steps = [_guarded_step(*each) for each in zip(terms, centres, aims, strict=True)]
-        centres = [centre for centre, _ in steps]
+        centres = tuple(centre for centre, _ in steps)
         if all(distance < 0.1 for _, distance in steps):
             break
     return centres

@@ -1,224 +1,149 @@
-"""What the adaptive method learns in tuning, and how.
+"""What the default method refits at the end of each window of tuning, and when tuning stops.
 
-Step sizes follow every move. Centres, proposals, costs and the number of sweeps are refitted at
-the end of windows that double in length, and once more when tuning stops.
+The windows double in length.
 """
 
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.stats import rankdata
 
-from pymc_ums.core.approximation.gaussian import Centre, State
-from pymc_ums.core.gaussian.algebra import SHORTEST_BLOCK
-from pymc_ums.core.moves import proposals
-from pymc_ums.core.moves.block import PathInfo
-from pymc_ums.core.moves.joint import Block, JointInfo
-from pymc_ums.core.moves.proposals import Components, Proposal
+from pymc_ums.core.approximation.gaussian import State
+from pymc_ums.core.likelihood.terms import Centre
+from pymc_ums.core.moves.joint import Block
 from pymc_ums.core.numerics.jit import Array, Index, kernel
 from pymc_ums.core.target import Layout, Target
-from pymc_ums.core.tuning import ridge_search as scouting
+from pymc_ums.core.tuning import proposal_fit, skewness
+from pymc_ums.core.tuning.records import AdaptiveTuning, Findings, KnotSpacing, Plan, Window
 from pymc_ums.core.tuning.warm_start import WarmStart
 
-Memory = dict[str, Any]
-
 FIRST_WINDOW = 25
-PATH_ACCEPTANCE = 0.85
-WALK_ACCEPTANCE = 0.35
-LONGEST_JUMP = 8.0  # squared, in sds: a few long ones must not decide between the kinds of proposal
+MOST_NAMED = 32  # slow coordinates
 FEWEST_SWEEPS, MOST_SWEEPS = 2, 32
 INEFFICIENCY = 1.8  # of the worst parameter, at which the number of sweeps aims
 SHARE_OF_OTHERS = 0.5  # see `_sweeps`
 
 
-def begin(target: Target, blocks: list[Index], start: WarmStart) -> Memory:
-    """The memory of a chain that knows only its warm start."""
-    size = target.marks.size
-    memory: Memory = {"sweeps": FEWEST_SWEEPS, "history": [], "draws": 0, "window": FIRST_WINDOW}
-    memory["knots"] = [
-        {
-            "cost": np.full(size, 1 / length, np.float32),
-            "budget": 1.0,
-            "misfit": np.zeros(size, np.float32),
-            "count": 0,
-        }
+def begin(target: Target, blocks: list[Index], start: WarmStart) -> AdaptiveTuning:
+    """What a chain knows from its warm start alone."""
+    size, layout = target.marks.size, target.layout
+    gaussian, mixture = (
+        KnotSpacing(np.full(size, 1 / length, np.float32), 1.0, np.zeros(size, np.float32), 0)
         for length in (40, 200)
-    ]
-    memory.update(blocks=[], plans=[], typical=None)
-    for index, roots in zip(blocks, start.roots, strict=True):
-        laplace = [
-            Components(np.ones(1), mean[None], (root @ root.T)[None])
-            for mean, root in zip(start.values[index], roots, strict=True)
-        ]
-        proposal = Proposal.of(laplace, _long_tailed(target.layout, index))
-        memory["blocks"].append(Block.alone(index, proposal))
-        memory["plans"].append({"moves": 1, "walk_share": 0.3, "jumps": np.zeros((2, 3))})
-    memory["moments"] = _no_moments(start.centres)
-    return memory
-
-
-def record_path_move(knots: Memory, info: PathInfo) -> None:
-    """Note where the proposal fits badly, and steer the blocks' length."""
-    knots["count"] += 1
-    _add_squares(knots["misfit"], info.log_ratio)
-    rate = 3.0 / math.sqrt(knots["count"] + 3)
-    knots["budget"] = min(
-        knots["budget"] * math.exp(rate * (info.acceptance - PATH_ACCEPTANCE)), 20
+    )
+    plans = tuple(
+        Plan(proposal_fit.first_block(layout, index, start.values, roots), 1, 0.3, np.zeros((2, 3)))
+        for index, roots in zip(blocks, start.roots, strict=True)
+    )
+    window = _first_window(layout, start.centres)
+    return AdaptiveTuning(
+        start.centres, None, FEWEST_SWEEPS, gaussian, mixture, plans, window, Findings()
     )
 
 
-def record_joint_moves(block: Block, plan: Memory, infos: list[JointInfo]) -> None:
-    """Note how far each kind of proposal goes, and steer the random walk's scale."""
-    for walked, acceptance, step in infos:
-        jump = np.mean(acceptance * np.minimum(block.proposal.squared_length(step), LONGEST_JUMP))
-        plan["jumps"][int(walked)] += jump, 1, np.mean(acceptance)
-        if walked:
-            rate = 1.5 / math.sqrt(plan["jumps"][1, 1] + 3)
-            block.walk_scale[:] *= np.exp(rate * (acceptance - WALK_ACCEPTANCE))
-            block.walk_scale.clip(1e-6, 10.0, out=block.walk_scale)
-
-
-def record_sweep(memory: Memory, state: State) -> None:
+def record_sweep(tuning: AdaptiveTuning, state: State) -> AdaptiveTuning:
     """Note the parameters."""
-    memory["history"].append(state.frame.values[: state.frame.target.layout.tracked].copy())
+    history, sweeps = tuning.window.history, tuning.window.sweeps
+    if sweeps == len(history):
+        history = np.pad(history, [(0, max(sweeps, FIRST_WINDOW)), (0, 0)])
+    history[sweeps] = state.values[: history.shape[1]]
+    return tuning._replace(window=tuning.window._replace(history=history, sweeps=sweeps + 1))
 
 
-def record_draw(rng: np.random.Generator, memory: Memory, state: State) -> None:
+def record_draw(
+    rng: np.random.Generator, tuning: AdaptiveTuning, state: State, lead_in: bool
+) -> AdaptiveTuning:
     """Note the path, and refit if this draw ends a window."""
-    frame = state.frame
-    memory["draws"] += 1
-    moments = memory["moments"]
-    moments["count"] += 1
-    for term, centre, sums in zip(
-        frame.model.terms, memory["centres"], moments["sums"], strict=True
-    ):
+    window, layout = tuning.window, state.approximation.target.layout
+    for term, centre, sums in zip(state.model.terms, tuning.centres, window.moments, strict=True):
         _add_moments(sums, term.predictor(state.h), centre.mean)
-    if memory["draws"] == memory["window"]:
-        memory["window"] *= 2
-        gaussian = memory["knots"][False]
-        knots = np.minimum(gaussian["cost"] / gaussian["budget"], 1 / SHORTEST_BLOCK)
-        _refit(memory, frame.target)
-        if memory["blocks"] and not memory["lead_in"]:
-            typical, recent = frame.values.copy(), memory["history"][len(memory["history"]) // 2 :]
-            typical[: frame.target.layout.tracked] = np.median(recent, axis=0)
-            scouting.scout(rng, memory, state, typical, knots)
+    window = window._replace(draws=window.draws + 1, summed=window.summed + 1)
+    if window.draws < window.end:
+        return tuning._replace(window=window)
+    rough = skewness.is_rough(tuning)
+    tuning = _refit(tuning._replace(window=window._replace(end=2 * window.end)), layout)
+    if lead_in or not tuning.plans:
+        return tuning
+    typical = state.values.copy()
+    recent = window.history[window.sweeps // 2 : window.sweeps]
+    typical[: layout.tracked] = np.median(recent, axis=0)
+    return skewness.choose(rng, tuning, state, typical, rough)
 
 
-def finish(memory: Memory, target: Target) -> None:
-    """Refit for the last time, and drop the records."""
-    if memory["moments"]["count"] >= FIRST_WINDOW:
-        _refit(memory, target)
-    memory.update(history=[], draws=0, window=FIRST_WINDOW)
+def finish(tuning: AdaptiveTuning, target: Target) -> AdaptiveTuning:
+    """Refit for the last time, and drop the draws."""
+    if tuning.window.summed >= FIRST_WINDOW:
+        tuning = _refit(tuning, target.layout)
+    return tuning._replace(window=_first_window(target.layout, tuning.centres))
 
 
-def _long_tailed(layout: Layout, index: Index) -> NDArray[np.bool_]:
-    return (layout.in_spread | layout.in_form)[index[0]]
+def _first_window(layout: Layout, centres: Sequence[Centre]) -> Window:
+    return Window(0, FIRST_WINDOW, np.zeros((0, layout.tracked)), 0, _no_moments(centres), 0)
 
 
-def _no_moments(centres: list[Centre]) -> Memory:
-    return {"count": 0, "sums": [np.zeros((2, centre.mean.size)) for centre in centres]}
+def _no_moments(centres: Sequence[Centre]) -> tuple[Array, ...]:
+    return tuple(np.zeros((2, centre.mean.size)) for centre in centres)
 
 
-def _refit(memory: Memory, target: Target) -> None:
-    draws = np.array(memory["history"][len(memory["history"]) // 5 :])
-    _refit_centres(memory, trust=max(2 * FIRST_WINDOW, memory["draws"] / 4))
-    for knots in memory["knots"]:
-        misfit = knots["misfit"] / max(knots["count"], 1) + 1e-12
-        knots["cost"] = misfit
-        knots["budget"] = min(knots["budget"], 0.5)
-        knots["misfit"], knots["count"] = 3 * misfit, 3
-    if memory["blocks"]:
-        _refit_blocks(memory, draws, target.layout)
+def _refit(tuning: AdaptiveTuning, layout: Layout) -> AdaptiveTuning:
+    tuning = tuning._replace(
+        centres=_refit_centres(tuning.centres, tuning.window),
+        window=tuning.window._replace(moments=_no_moments(tuning.centres), summed=0),
+        gaussian_knots=_refit_knots(tuning.gaussian_knots),
+        mixture_knots=_refit_knots(tuning.mixture_knots),
+    )
+    return _refit_plans(tuning, layout) if tuning.plans else tuning
 
 
-def _refit_centres(memory: Memory, trust: float) -> None:
-    count, centres = memory["moments"]["count"] + trust, []
-    for old, (first, second) in zip(memory["centres"], memory["moments"]["sums"], strict=True):
+def _refit_centres(centres: Sequence[Centre], window: Window) -> tuple[Centre, ...]:
+    trust = max(2 * FIRST_WINDOW, window.draws / 4)  # in the old centres, as a number of draws
+    count, new = window.summed + trust, []
+    for old, (first, second) in zip(centres, window.moments, strict=True):
         shift = first / count
         variance = (second + trust * old.sd**2) / count - shift**2
-        centres.append(Centre(old.mean + shift, np.sqrt(np.maximum(variance, 0.01 * old.sd**2))))
-    memory["centres"], memory["moments"] = centres, _no_moments(centres)
+        new.append(Centre(old.mean + shift, np.sqrt(np.maximum(variance, 0.01 * old.sd**2))))
+    return tuple(new)
 
 
-def _refit_blocks(memory: Memory, draws: Array, layout: Layout) -> None:
-    """Each block is fitted given other steps' variables and the first block, which carries it."""
-    old: list[Block] = memory["blocks"]
-    foreign = layout.foreign
-    leaders = old[0].index[0] if len(old[0].index) == 1 else foreign[:0]
-    new, slowest = [], 1.0
-    for position, (block, plan) in enumerate(zip(old, memory["plans"], strict=True)):
-        anchors = np.concatenate([leaders, foreign]) if position else foreign
-        own = draws[:, block.index]
-        regression = _regress(own, draws[:, anchors])
-        residuals = own - np.einsum("gda,na->ngd", regression, draws[:, anchors])
-        # The earlier means, for residuals from the new regression.
-        anchor_means = draws.mean(axis=0)
-        shift = block.regression @ anchor_means[block.anchors] - regression @ anchor_means[anchors]
-        roots = block.proposal.roots[:, 0] / proposals.GUARD_SCALE
-        groups, funnels, drivers = [], [], layout.in_spread[block.index[0]]
-        for g, root in enumerate(roots):
-            funnel, straight = proposals.straighten(residuals[:, g], drivers)
-            mean = block.proposal.means[g, 0] + shift[g]
-            groups.append(proposals.fit(straight, mean, root @ root.T))
-            funnels.append(funnel)
-        proposal = Proposal.of(groups, _long_tailed(layout, block.index), funnels)
-        new.append(block._replace(proposal=proposal, anchors=anchors, regression=regression))
-        _refit_plan(plan)
-        recent = residuals[-(len(draws) * 5 // 8) :].reshape(-1, block.index.size)
-        ranks = rankdata(recent, axis=0)
-        slowest = max(slowest, float(np.quantile(_inefficiency(ranks), 0.98)))
-    if leaders.size and len(new) > 1:
-        followers = np.concatenate([block.index.ravel() for block in new[1:]])
-        slopes = [
-            block.regression[..., : leaders.size].reshape(-1, leaders.size) for block in new[1:]
-        ]
-        new[0] = new[0]._replace(followers=followers, carry=np.concatenate(slopes))
-    memory["blocks"] = new
+def _refit_knots(knots: KnotSpacing) -> KnotSpacing:
+    cost = knots.misfit / max(knots.moves, 1) + 1e-12
+    return KnotSpacing(cost, min(knots.budget, 0.5), 3 * cost, 3)
+
+
+def _refit_plans(tuning: AdaptiveTuning, layout: Layout) -> AdaptiveTuning:
+    """The proposals, and from how well they mixed, the number of sweeps."""
+    window = tuning.window
+    draws = window.history[window.sweeps // 5 : window.sweeps]
+    blocks, residuals = proposal_fit.refit_blocks([x.block for x in tuning.plans], draws, layout)
+    factors = [
+        proposal_fit.inefficiency(rankdata(x.reshape(len(x), -1)[-(len(x) * 5 // 8) :], axis=0))
+        for x in residuals
+    ]
+    worst = max(1.0, *(float(np.quantile(x, 0.98)) for x in factors))
+    every, index = np.concatenate(factors), np.concatenate([x.index.ravel() for x in blocks])
+    slow = index[np.argsort(-every)[: min(np.count_nonzero(every > worst / 2), MOST_NAMED)]]
+    findings = tuning.findings._replace(inefficiency=worst, slow=tuple(slow.tolist()))
+    moving = layout.foreign[np.ptp(draws[:, layout.foreign], axis=0) > 0]
+    others = np.max(proposal_fit.inefficiency(draws[:, moving]), initial=1.0)
+    others *= window.draws / window.sweeps  # from sweeps to draws
     # Early on, slow mixing is more likely the fault of the proposals than of the model.
-    memory["inefficiency"] = slowest
-    moving = foreign[np.ptp(draws[:, foreign], axis=0) > 0]
-    others = np.max(_inefficiency(draws[:, moving]), initial=1.0)
-    others *= memory["draws"] / len(memory["history"])  # from sweeps to draws
-    wanted = _sweeps(slowest, others)
-    memory["sweeps"] = min(wanted, 2 * memory["sweeps"], 2 + memory["draws"] // 25)
+    most = min(2 * tuning.sweeps, 2 + window.draws // FIRST_WINDOW)
+    return tuning._replace(
+        plans=tuple(map(_refit_plan, tuning.plans, blocks)),
+        findings=findings,
+        sweeps=min(_sweeps(findings.inefficiency, others), most),
+    )
 
 
-def _regress(own: Array, anchors: Array) -> Array:
-    """(groups, d, anchors) slopes, each coordinate's shrunk by how likely they are to be noise."""
-    count, groups, d = own.shape
-    x, y = anchors - anchors.mean(axis=0), (own - own.mean(axis=0)).reshape(count, -1)
-    if not x.size or count < 10 * x.shape[1]:
-        return np.zeros((groups, d, x.shape[1]))
-    scale = np.where(np.ptp(anchors, axis=0) > 0, x.std(axis=0), np.inf)
-    slopes = np.linalg.lstsq(x / scale, y, rcond=1e-6)[0] / scale[:, None]
-    fitted = x @ slopes
-    noise = x.shape[1] * _inefficiency(y - fitted) * np.var(y - fitted, axis=0) / count
-    keep = np.clip(1 - 2 * noise / np.maximum(np.var(fitted, axis=0), 1e-300), 0, 1)
-    return np.ascontiguousarray((slopes * keep).T).reshape(groups, d, -1)
-
-
-def _refit_plan(plan: Memory) -> None:
+def _refit_plan(plan: Plan, block: Block) -> Plan:
     """Favour the kind of proposal that jumps further, and repeat it more if neither goes far."""
-    independent, walk = plan["jumps"][:, 0] / np.maximum(plan["jumps"][:, 1], 1) + 1e-9
-    share = plan["walk_share"] = float(np.clip(walk**3 / (walk**3 + independent**3), 0.12, 0.8))
+    independent, walk = plan.jumps[:, 0] / np.maximum(plan.jumps[:, 1], 1) + 1e-9
+    share = float(np.clip(walk**3 / (walk**3 + independent**3), 0.12, 0.8))
     # An accepted independent draw has a squared jump of 2.
     renewal = (share * walk + (1 - share) * independent) / 2
-    plan["moves"] = int(np.clip(round(0.7 / renewal), 1, 3))
-    plan["jumps"] = plan["jumps"] * 0.1
-
-
-def _inefficiency(draws: Array) -> Array:
-    """Each column's inefficiency factor, summing autocorrelations until they are lost in noise."""
-    count = len(draws)
-    spectrum = np.abs(np.fft.rfft(draws - draws.mean(axis=0), 2 * count, axis=0)) ** 2
-    covariance = np.fft.irfft(spectrum, axis=0)[: count // 2]
-    correlation = np.divide(
-        covariance[1:], covariance[0], out=np.ones_like(covariance[1:]), where=covariance[0] > 0
-    )
-    clear = np.logical_and.accumulate(correlation > 1 / math.sqrt(count), axis=0)
-    return 1 + 2 * (correlation * clear).sum(axis=0)
+    moves = int(np.clip(round(0.7 / renewal), 1, 3))
+    return plan._replace(block=block, moves=moves, walk_share=share, jumps=plan.jumps * 0.1)
 
 
 def _sweeps(inefficiency: float, others: float) -> int:
@@ -230,13 +155,6 @@ def _sweeps(inefficiency: float, others: float) -> int:
     aim = max(INEFFICIENCY, SHARE_OF_OTHERS * others)
     wanted = math.atanh(1 / aim) / math.atanh(1 / max(inefficiency, 1.05))
     return int(np.clip(round(wanted), FEWEST_SWEEPS if aim == INEFFICIENCY else 1, MOST_SWEEPS))
-
-
-@kernel
-def _add_squares(total: Array, log_ratio: Array) -> None:
-    for t in range(total.size):
-        square = log_ratio[t] ** 2
-        total[t] += square if square < 4.0 else 4.0
 
 
 @kernel

@@ -1,0 +1,57 @@
+"""Draw the mixture indicators: step (a) of the paper, with which two moves begin."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_ums.core.approximation.gaussian import State
+from pymc_ums.core.gaussian.algebra import PseudoData
+from pymc_ums.core.gaussian.ar1 import Diagonal
+from pymc_ums.core.likelihood import mixtures
+from pymc_ums.core.likelihood.forms import Kernel
+from pymc_ums.core.likelihood.terms import Term
+from pymc_ums.core.numerics.jit import Array, Column
+
+
+class _Drawn(NamedTuple):
+    term: Term
+    kernel: Kernel
+    rows: mixtures.Rows
+    indicators: mixtures.Indicators
+    log_probability: Array
+
+
+class Augmentation:
+    """Mixture indicators drawn at a state, and the pseudo-data that they give."""
+
+    def __init__(self, rng: np.random.Generator, state: State, table: mixtures.Table) -> None:
+        self._table = table
+        self._drawn: list[_Drawn] = []
+        parabolas = state.approximation.parabolas
+        by_term = parabolas.of(state.model)
+        for position, term in enumerate(state.model.terms):
+            if (exp_exp := term.form.kernel()) is None:
+                continue
+            rows = table.rows(exp_exp.nu)
+            eta, centre = term.predictor(state.h), parabolas.centres[position].mean
+            if term.inactive is not None:
+                centre = centre.copy()
+                centre[term.inactive] = np.nan  # no mixture is trusted there
+            own = by_term[position] = Diagonal(*(part.copy() for part in by_term[position]))
+            drawn = mixtures.draw_indicators(
+                *table[1:], rows, *exp_exp, eta, centre, rng.random(eta.size), *own
+            )
+            self._drawn.append(_Drawn(term, exp_exp, rows, *drawn))
+        self.pseudo: PseudoData = state.model.gather(by_term)
+
+    def log_probability_ratio(self, h: Array) -> Column:
+        """By state, the indicators' log probability at ``h`` less that where they were drawn."""
+        total: Column = 0.0
+        for term, (_, c, d), rows, indicators, before in self._drawn:
+            change = mixtures.indicator_log_probability(
+                *self._table[1:], rows, c, d, term.predictor(h), indicators
+            )
+            change -= before
+            change = term.by_state(change, h.size)
+            total = change if isinstance(total, float) else total + change
+        return total

@@ -1,0 +1,176 @@
+"""Fit the proposals of the joint moves to the tuning draws."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_ums.core.moves.joint import Block
+from pymc_ums.core.moves.proposals import (
+    GUARD_SCALE,
+    LARGEST_STRETCH,
+    Components,
+    Funnel,
+    Proposal,
+    cholesky,
+    usual_df,
+)
+from pymc_ums.core.numerics.jit import Array, Index
+from pymc_ums.core.target import Layout
+
+MOST_COMPONENTS = 4
+DRAWS_PER_COMPONENT = 15  # and per dimension
+
+
+def first_block(layout: Layout, index: Index, values: Array, roots: Array) -> Block:
+    """From a mode, and a root of each group's covariance there."""
+    laplace = [
+        Components(np.ones(1), mean[None], (root @ root.T)[None])
+        for mean, root in zip(values[index], roots, strict=True)
+    ]
+    return Block.alone(index, Proposal.of(laplace, _long_tailed(layout, index)))
+
+
+def refit_blocks(old: list[Block], draws: Array, layout: Layout) -> tuple[list[Block], list[Array]]:
+    """Each block is fitted given other steps' variables and the first block, which carries it.
+
+    Also return each block's (draws, groups, d) residuals from that regression.
+    """
+    leaders = old[0].index[0] if len(old[0].index) == 1 else layout.foreign[:0]
+    anchors = [layout.foreign, *[np.concatenate([leaders, layout.foreign])] * (len(old) - 1)]
+    fitted = [_refit(*each, draws, layout) for each in zip(old, anchors, strict=True)]
+    new = [block for block, _ in fitted]
+    if leaders.size and len(new) > 1:
+        followers = np.concatenate([block.index.ravel() for block in new[1:]])
+        slopes = [
+            block.regression[..., : leaders.size].reshape(-1, leaders.size) for block in new[1:]
+        ]
+        new[0] = new[0]._replace(followers=followers, carry=np.concatenate(slopes))
+    return new, [residuals for _, residuals in fitted]
+
+
+def _refit(block: Block, anchors: Index, draws: Array, layout: Layout) -> tuple[Block, Array]:
+    own = draws[:, block.index]
+    regression = _regress(own, draws[:, anchors])
+    residuals = own - np.einsum("gda,na->ngd", regression, draws[:, anchors])
+    # The earlier means, for residuals from the new regression.
+    anchor_means = draws.mean(axis=0)
+    shift = block.regression @ anchor_means[block.anchors] - regression @ anchor_means[anchors]
+    roots = block.proposal.roots[:, 0] / GUARD_SCALE
+    groups, funnels, drivers = [], [], layout.in_spread[block.index[0]]
+    for g, root in enumerate(roots):
+        funnel, straight = straighten(residuals[:, g], drivers)
+        mean = block.proposal.means[g, 0] + shift[g]
+        groups.append(fit(straight, mean, root @ root.T))
+        funnels.append(funnel)
+    proposal = Proposal.of(groups, _long_tailed(layout, block.index), funnels)
+    return block._replace(proposal=proposal, anchors=anchors, regression=regression), residuals
+
+
+def _long_tailed(layout: Layout, index: Index) -> NDArray[np.bool_]:
+    return (layout.in_spread | layout.in_form)[index[0]]
+
+
+def _regress(own: Array, anchors: Array) -> Array:
+    """(groups, d, anchors) slopes, each coordinate's shrunk by how likely they are to be noise."""
+    count, groups, d = own.shape
+    x, y = anchors - anchors.mean(axis=0), (own - own.mean(axis=0)).reshape(count, -1)
+    if not x.size or count < 10 * x.shape[1]:
+        return np.zeros((groups, d, x.shape[1]))
+    scale = np.where(np.ptp(anchors, axis=0) > 0, x.std(axis=0), np.inf)
+    slopes = np.linalg.lstsq(x / scale, y, rcond=1e-6)[0] / scale[:, None]
+    fitted = x @ slopes
+    noise = x.shape[1] * inefficiency(y - fitted) * np.var(y - fitted, axis=0) / count
+    keep = np.clip(1 - 2 * noise / np.maximum(np.var(fitted, axis=0), 1e-300), 0, 1)
+    return np.ascontiguousarray((slopes * keep).T).reshape(groups, d, -1)
+
+
+def inefficiency(draws: Array) -> Array:
+    """Each column's inefficiency factor, summing autocorrelations until they are lost in noise."""
+    count = len(draws)
+    spectrum = np.abs(np.fft.rfft(draws - draws.mean(axis=0), 2 * count, axis=0)) ** 2
+    covariance = np.fft.irfft(spectrum, axis=0)[: count // 2]
+    correlation = np.divide(
+        covariance[1:], covariance[0], out=np.ones_like(covariance[1:]), where=covariance[0] > 0
+    )
+    clear = np.logical_and.accumulate(correlation > 1 / math.sqrt(count), axis=0)
+    return 1 + 2 * (correlation * clear).sum(axis=0)
+
+
+def straighten(draws: Array, drivers: NDArray[np.bool_]) -> tuple[Funnel, Array]:
+    """Fit how the other coordinates' spread depends on the ``drivers``, and take that out."""
+    count, d = draws.shape
+    funnel = Funnel(np.median(draws, axis=0), np.zeros((d, d)))
+    gaps = draws - funnel.centre
+    design = np.column_stack([np.ones(count), gaps[:, drivers]])
+    if count < 40 * design.shape[1] or drivers.all() or not np.all(gaps.std(axis=0) > 0):
+        return funnel, draws
+    # Fisher scoring for the scale of a Laplace law, which a few far draws do not sway.
+    sizes = np.abs(gaps[:, ~drivers]) / np.abs(gaps[:, ~drivers]).mean(axis=0)
+    solver, coefficients = np.linalg.pinv(design), np.zeros((design.shape[1], sizes.shape[1]))
+    for _ in range(6):
+        coefficients += solver @ np.minimum(sizes * np.exp(-design @ coefficients) - 1, 8.0)
+    signal = np.var(design @ coefficients, axis=0) * count
+    keep = np.clip(1 - 5 * design.shape[1] / np.maximum(signal, 1e-300), 0, 1)
+    funnel.slopes[np.ix_(~drivers, drivers)] = (coefficients[1:] * keep).T
+    stretch = np.clip(gaps @ funnel.slopes.T, -LARGEST_STRETCH, LARGEST_STRETCH)
+    return funnel, funnel.centre + gaps * np.exp(-stretch)
+
+
+def fit(draws: Array, mean: Array, covariance: Array) -> Components:
+    """Fit one group's draws, given an earlier estimate of their mean and covariance.
+
+    Two-fold cross-validation decides how far to trust the earlier estimate, and how many
+    components the draws can support.
+    """
+    count, d = draws.shape
+    root = cholesky(covariance)
+    z = np.linalg.solve(root, (draws - mean).T).T
+    options = [(1, trust * d) for trust in (1.0, 10.0, 100.0)]
+    sizes = range(2, MOST_COMPONENTS + 1)
+    options += [(size, 1.0 * d) for size in sizes if count >= DRAWS_PER_COMPONENT * size * (d + 2)]
+    halves = np.array_split(z, 2)
+
+    def score(option: tuple[int, float]) -> float:
+        held_out = [_log_terms(_em(a, *option), b) for a, b in (halves, halves[::-1])]
+        return sum(np.logaddexp.reduce(terms, axis=0).sum() for terms in held_out)
+
+    weights, means, covariances = _em(z, *max(options, key=score))
+    return Components(weights, mean + means @ root.T, root @ covariances @ root.T)
+
+
+def _em(z: Array, size: int, trust: float) -> Components:
+    """A normal mixture, shrunk to the standard normal as if by ``trust`` draws from it."""
+    count, d = z.shape
+    mean = z.sum(axis=0) / (count + trust)
+    gaps = z - mean
+    covariance = (gaps.T @ gaps + trust * (np.eye(d) + np.outer(mean, mean))) / (count + trust)
+    mixture = Components(np.ones(1), mean[None], covariance[None])
+    if size == 1:
+        return mixture
+    # Start from slices across the direction in which the spread grows: the funnel's axis.
+    white = np.linalg.solve(cholesky(covariance), gaps.T).T
+    skew = np.minimum((white**2).sum(axis=1), 10.0 * d) @ white
+    rank = np.argsort(np.argsort(white @ skew, kind="stable"))
+    shares = (rank * size // count == np.arange(size)[:, None]).astype(float)
+    for _ in range(12):
+        mass = shares.sum(axis=1) + 1.0
+        means = (shares @ z + mean) / mass[:, None]
+        gaps = z - means[:, None]
+        scatter = (shares[..., None] * gaps).transpose(0, 2, 1) @ gaps
+        covariances = (scatter + trust * covariance) / (mass + trust)[:, None, None]
+        mixture = Components(mass / mass.sum(), means, covariances)
+        terms = _log_terms(mixture, z)
+        shares = np.exp(terms - terms.max(axis=0))
+        shares /= shares.sum(axis=0)
+    return mixture
+
+
+def _log_terms(mixture: Components, z: Array) -> Array:
+    """(components, draws) log weights plus log densities, with the tails that `Proposal` gives."""
+    d = z.shape[1]
+    df = usual_df(d)
+    roots = cholesky(mixture.covariances)
+    white = (z - mixture.means[:, None]) @ np.linalg.inv(roots).transpose(0, 2, 1)
+    height = np.log(mixture.weights) - np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)
+    return height[:, None] - 0.5 * (df + d) * np.log1p((white**2).sum(axis=2) / df)

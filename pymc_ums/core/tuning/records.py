@@ -1,0 +1,88 @@
+"""What a chain carries from one draw to the next, beside its point.
+
+All are named tuples of numbers, arrays and each other, so that mypy checks them, Numba takes them
+and PyMC can copy, compare and pickle them. Users store them in a ``sampling_state``: a record keeps
+its module, name and fields, and a new field goes last, with a default.
+"""
+
+from typing import NamedTuple
+
+from pymc_ums.core.likelihood.terms import Centre
+from pymc_ums.core.moves.joint import Block
+from pymc_ums.core.moves.marginal import Laplace
+from pymc_ums.core.numerics.jit import Array, Index
+
+NOWHERE = -1
+"""Stands for no coordinate."""
+
+
+class KnotSpacing(NamedTuple):
+    """Of one kind of block move."""
+
+    cost: Array  # by state
+    budget: float  # of a block
+    misfit: Array  # by state, the sum of squared log ratios since the last refit
+    moves: int  # in that sum
+
+
+class Plan(NamedTuple):
+    """How to move one block of parameters in each sweep."""
+
+    block: Block
+    moves: int
+    walk_share: float  # of the proposals; the others are independent
+    jumps: Array  # for those two kinds, walks last: sums of squared jumps, of 1, of acceptances
+    ridges: tuple[Block, ...] = ()
+    ridge_share: float = 0.0  # of the sweeps
+
+
+class Window(NamedTuple):
+    """The tuning draws so far."""
+
+    draws: int
+    end: int  # the number of draws at which to refit
+    history: Array  # the tracked values after each sweep, and rows to spare
+    sweeps: int  # rows in use
+    moments: tuple[Array, ...]  # by term, sums of eta less its centre, and of the square
+    summed: int  # draws in those sums
+
+
+class Findings(NamedTuple):
+    """What tuning found out about the posterior."""
+
+    searched: bool = False  # for ridges
+    out_of_reach: bool = False  # does the Gaussian approximation fail along one?
+    crawling: int = NOWHERE  # a coordinate that another step must move along one
+    inefficiency: float = 1.0  # of the slowest parameter, in sweeps
+    slow: tuple[int, ...] = ()  # the coordinates that are at least half as slow, worst first
+
+
+class AdaptiveTuning(NamedTuple):
+    """What the default method has learnt."""
+
+    centres: tuple[Centre, ...]
+    typical: Array | None  # the values at which a skewed approximation starts, if one is used
+    sweeps: int
+    gaussian_knots: KnotSpacing
+    mixture_knots: KnotSpacing
+    plans: tuple[Plan, ...]
+    window: Window
+    findings: Findings
+
+
+class PaperTuning(NamedTuple):
+    """What the paper's method has learnt."""
+
+    centres: tuple[Centre, ...]
+    alpha: Index  # the coordinates of its step 3
+    shapes: Index  # and of its step 2
+    origin: Laplace  # where the search for the mode begins
+    typical: None = None
+
+
+class Memory(NamedTuple):
+    """All that a chain's next draw depends on, beside its point and its generator."""
+
+    tuning: AdaptiveTuning | PaperTuning
+    lead_in: int  # draws still to go: see `sampler.chain.LEAD_IN`
+    lead_values: Array

@@ -1,0 +1,83 @@
+"""Decide whether the path needs the skewed approximation.
+
+With the Gaussian one a chain can stay in one corner of a wide posterior. The short proposals that
+it learns there are accepted, so it looks healthy. Hence the tests do not rest on its draws alone.
+"""
+
+import numpy as np
+
+from pymc_ums.core.approximation.gaussian import Approximator, State
+from pymc_ums.core.approximation.skewed import SkewedApproximator
+from pymc_ums.core.gaussian.knots import expected_knots
+from pymc_ums.core.moves.joint import joint_moves
+from pymc_ums.core.numerics.jit import Array
+from pymc_ums.core.tuning import ridge_search
+from pymc_ums.core.tuning.records import AdaptiveTuning
+
+LONGEST_SKEWED = 200_000
+"""States or observations. Beyond it the tilts would take too much memory."""
+LONGEST_SEARCHED = 5000
+"""Likewise. With more, and a path that is nearly Gaussian, a ridge is not worth looking for."""
+SKEWED_KNOT_SHARE, FEWEST_SKEWED_KNOTS = 0.1, 20
+FEWEST_TRIALS, MOST_TRIALS = 48, 200
+LOW_ACCEPTANCE, SKEWED_GAIN = 0.45, 1.5
+
+
+def is_rough(tuning: AdaptiveTuning) -> bool:
+    """Is the path so far from Gaussian that its Gaussian block move needs many knots?"""
+    cost, budget = tuning.gaussian_knots[:2]
+    return bool(
+        expected_knots(cost, budget) > max(SKEWED_KNOT_SHARE * cost.size, FEWEST_SKEWED_KNOTS)
+    )
+
+
+def choose(
+    rng: np.random.Generator, tuning: AdaptiveTuning, state: State, typical: Array, rough: bool
+) -> AdaptiveTuning:
+    """Choose the approximation. The first time that it may matter, look for ridges."""
+    if _size(tuning, state) > LONGEST_SKEWED:
+        return tuning
+    plain = Approximator(state.approximation.target, tuning.centres)
+    skewed = SkewedApproximator(plain.target, tuning.centres, typical)
+    if not tuning.findings.searched and (rough or _size(tuning, state) <= LONGEST_SEARCHED):
+        tuning = ridge_search.search(tuning, state, plain, skewed, rough)
+    needed = rough or tuning.findings.out_of_reach or _pays(rng, tuning, state, plain, skewed)
+    return tuning._replace(typical=typical if needed else None)
+
+
+def rehearse(tuning: AdaptiveTuning, state: State) -> None:
+    """Call the kernels that `choose` is likely to."""
+    target = state.approximation.target
+    is_rough(tuning)
+    if tuning.plans and target.layout.in_form.any() and _size(tuning, state) <= LONGEST_SEARCHED:
+        skewed = SkewedApproximator(target, tuning.centres, state.values)
+        skewed.at(state.values).log_evidence()
+        skewed.adopt(state)
+
+
+def _size(tuning: AdaptiveTuning, state: State) -> int:
+    return max(state.h.size, sum(centre.mean.size for centre in tuning.centres))
+
+
+def _pays(
+    rng: np.random.Generator,
+    tuning: AdaptiveTuning,
+    state: State,
+    plain: Approximator,
+    skewed: Approximator,
+) -> bool:
+    """If acceptance is low, try the same independent proposals with each approximation."""
+    plan = tuning.plans[0]
+    _, count, accepted = plan.jumps[0]
+    if tuning.typical is None and accepted >= LOW_ACCEPTANCE * count:
+        return False
+    seed = rng.integers(2**63)
+    walks = [False] * min(max(tuning.window.draws // 4, FEWEST_TRIALS), MOST_TRIALS)
+
+    def acceptance(approximator: Approximator) -> float:
+        start = approximator.adopt(state)
+        _, infos = joint_moves(np.random.default_rng(seed), start, plan.block, walks)
+        return float(np.mean([info.rate for info in infos[FEWEST_TRIALS // 4 :]]))
+
+    usual = acceptance(plain)
+    return usual < LOW_ACCEPTANCE and acceptance(skewed) > SKEWED_GAIN * usual
