@@ -75,7 +75,8 @@ def test_the_manual_lists_the_rooms_in_this_order():
 def test_kernels_run_with_no_writable_cache():
     code = (
         "import numba.core.caching as c; c.CacheImpl._locator_classes.clear(); import pymc_ums\n"
-        "found = pymc_ums.trade_durations([0, 1, 3], unit='s', price=[0, 0, 2], price_threshold=1)\n"
+        "options = dict(unit='s', price=[0, 0, 2], price_threshold=1)\n"
+        "found = pymc_ums.trade_durations([0, 1, 3], **options)\n"
         "print(found['duration'].tolist())"
     )
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)

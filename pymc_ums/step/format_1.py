@@ -14,7 +14,7 @@ from pymc_ums.core.tuning import records
 from pymc_ums.step import stalls
 
 # Such a pickle names these classes by the modules that they had. Their fields are the same.
-_CLASSES = {
+_CLASSES: dict[str, dict[str, type]] = {
     "sites": {"Centre": Centre},
     "joint_moves": {"Block": Block},
     "proposals": {"Proposal": Proposal},

@@ -39,7 +39,7 @@ class UnifiedMixtureState(StepMethodState):
     watch: stalls.Watch | None
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
-        vars(self).update(format_1.upgraded(fields))
+        self.__dict__.update(format_1.upgraded(fields))
 
 
 class UnifiedMixtureStep(BlockedStep):
@@ -86,6 +86,8 @@ class UnifiedMixtureStep(BlockedStep):
         "warning": (SamplerWarning, None),
     }
     _state_class = UnifiedMixtureState
+    memory: Memory | None
+    watch: stalls.Watch | None
 
     def __new__(
         cls,
@@ -203,8 +205,7 @@ class UnifiedMixtureStep(BlockedStep):
 
     def reset_tuning(self) -> None:
         """Forget all that was learnt."""
-        self.memory: Memory | None = None
-        self.watch: stalls.Watch | None = None
+        self.memory = self.watch = None
 
     def stop_tuning(self) -> None:
         """Freeze the moves. From here on each leaves the exact posterior invariant."""

@@ -100,7 +100,7 @@ class Sampler(ABC, Generic[Tuning]):
         """A point scattered about the warm start, so that chains begin apart."""
         approximator = Approximator(self.target, start.centres)
         for spread in (1.5, 0.5, 0.0):
-            jumped = start.values.copy()
+            jumped: Array = start.values.copy()
             for index, root in zip(self.blocks(), start.roots, strict=True):
                 jumped[index] += spread * (root @ rng.standard_normal((*index.shape, 1)))[..., 0]
             approximation = approximator.at(jumped)
