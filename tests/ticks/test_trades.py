@@ -47,6 +47,12 @@ FORMS = {
     "datetimes with offsets": lambda t: [dt.datetime.fromisoformat(s) for s in iso(zoned(t))],
     "strings with offsets": lambda t: iso(zoned(t)),
     "strings in UTC": lambda t: [text + "Z" for text in iso(t)],
+    "bytes": lambda t: np.array(iso(t), dtype="S"),
+    "periods": lambda t: t.dt.to_period("s"),
+    "pandas frame": lambda t: zoned(t).to_frame(),
+    "polars frame": lambda t: FORMS["polars zoned"](t).to_frame(),
+    "numpy column": lambda t: t.to_numpy()[:, None],
+    "newest first": lambda t: t[::-1],
 }
 every_form = pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
 
@@ -127,7 +133,8 @@ def test_a_lunch_break_separates_sessions():
 @pytest.mark.parametrize("mark", ["price", "volume"])
 def test_too_few_trades_give_an_empty_frame(times, mark):
     marks = {mark: np.ones(len(times)), f"{mark}_threshold": 1}
-    ticks = trade_durations(times, hours=HOURS, **marks)
+    with pytest.warns(UserWarning, match="No durations are left"):
+        ticks = trade_durations(times, hours=HOURS, **marks)
     assert ticks.empty
     assert list(ticks) == ["duration", "time_of_day", "restart", "end"]
 
@@ -171,21 +178,26 @@ TWO = on_one_day("10:00", "10:01")
         (np.array([TWO[0], "NaT"], "M8[s]"), {}, "missing at position 1"),
         (np.ma.array(np.array(TWO, "M8[s]"), mask=[0, 1]), {}, "missing at position 1"),
         (pl.Series([dt.datetime(2024, 1, 5), None]), {}, "missing at position 1"),
-        ([TWO[0], "05/01/2024 10:02"], {}, "position 1, which is no ISO"),
-        ([TWO[0] + "Z", ""], {}, "position 1, which is no ISO"),
+        ([TWO[0], "05/01/2024 10:02"], {}, "position 1, which may be.*dayfirst="),
+        ([TWO[0] + "Z", ""], {}, "position 1, which is no time"),
         ([TWO[0], TWO[1] + "Z"], {}, "position 1.*every time a zone"),
         ([pd.Timestamp(TWO[0]), pd.Timestamp(TWO[1] + "Z")], {}, "position 1.*every time a zone"),
         ([1, 2], {}, "bare numbers.*unit="),
         (pl.Series([1.5, 2.5]), {}, "bare numbers.*unit="),
         ([1, np.inf], {"unit": "s"}, "infinite at position 1"),
         (TWO, {"unit": "s"}, "not numbers"),
-        (np.arange(2).astype("m8[s]"), {}, "timedelta"),
-        (pd.DataFrame({"time": TWO}), {}, "one column"),
+        ([TWO[0], pd.Timestamp(TWO[1])], {}, "mixed values.*position 1"),
+        (pd.DataFrame({"date": TWO, "time": TWO}), {}, "one column"),
+        (on_one_day("10:03", "10:01", "10:02", "10:00"), {}, "position 2, later.*newest"),
+        (["23:59:59", "00:00:02"], {"hours": "continuous"}, "position 1.*their dates"),
+        ([1710149400123, 1710149401500], {"unit": "s"}, "year 56162.*unit='ms'.*2024"),
+        ([45355.39, 45355.4], {}, "With unit='excel' they start in 2024"),
+        (TWO, {"dayfirst": "yes"}, "dayfirst is 'yes'"),
         (TWO, {"ties": "drop"}, "'merge' or 'keep'"),
         (TWO, {"hours": "09:30"}, "Give a pair"),
         (TWO, {"hours": (9.5, 16)}, "holds 9.5"),
         (TWO, {"hours": ("09:30", "25:00")}, "holds '25:00'"),
-        (TWO, {"hours": ("18:00", "17:00")}, "spans midnight"),
+        (TWO, {"hours": [("18:00", "10:00"), ("09:00", "12:00")]}, "overlap"),
         (TWO, {"hours": [("09:00", "13:00"), ("12:00", "16:00")]}, "later than the one before"),
         (TWO, {"price": [1, 2]}, "go together"),
         (TWO, {"price": [1], "price_threshold": 1}, r"shape \(1,\), but there are 2"),
@@ -197,3 +209,77 @@ TWO = on_one_day("10:00", "10:01")
 def test_bad_input_is_explained(times, options, message):
     with pytest.raises(ValueError, match=message):
         trade_durations(times, **options)
+
+
+def test_an_unknown_keyword_is_named():
+    with pytest.raises(TypeError, match="day_first"):
+        trade_durations(TWO, day_first=True)
+
+
+@pytest.mark.parametrize("ties", ["keep", "merge"])
+@pytest.mark.parametrize("mark", ["price", "volume"])
+def test_newest_first_keeps_ties_in_their_true_order(ties, mark):
+    rng = np.random.default_rng(0)
+    times, values = rng.integers(0, 2, 300).cumsum() * 1000, rng.integers(1, 9, 300)
+    options = {"unit": "s", "ties": ties, f"{mark}_threshold": 5}
+    pd.testing.assert_frame_equal(
+        trade_durations(times[::-1], **{mark: values[::-1]}, **options),
+        trade_durations(times, **{mark: values}, **options),
+    )
+
+
+def test_a_continuous_market_has_one_session():
+    days = [dt.date(2024, 1, 3), dt.date(2024, 1, 9), dt.date(2024, 2, 1)]
+    ticks = trade_durations(days, hours="continuous")
+    assert (ticks["duration"] / 86_400).tolist() == [6, 23]
+    assert ticks["restart"].tolist() == [True, False]
+
+
+@pytest.mark.parametrize(
+    ("hours", "expected"),
+    [
+        (("17:00", "16:00"), [range(17), range(17, 41), range(41, 48)]),
+        (("5:00 PM", "5:00 PM"), [range(17), range(17, 41), range(41, 48)]),
+        (("22:00", "00:00"), [range(22, 24), range(46, 48)]),
+        (
+            [("21:00", "02:30"), ("09:00", "11:30")],
+            [range(3), range(9, 12), range(21, 27), range(33, 36), range(45, 48)],
+        ),
+    ],
+)
+def test_sessions_over_midnight(hours, expected):
+    ticks = trade_durations(3600 * np.arange(48), unit="s", hours=hours)
+    assert ticks["end"].tolist() == [pd.Timestamp(x, unit="h") for s in expected for x in s[1:]]
+    assert ticks["restart"].tolist() == [x == s[1] for s in expected for x in s[1:]]
+    assert (ticks["duration"] == 3600).all()
+
+
+DAYS = ["2024-01-03", "2024-01-09", "2024-02-01"]
+
+
+@pytest.mark.parametrize(
+    ("times", "options", "message"),
+    [
+        (DAYS, {}, "no calendar day has two.*continuous"),
+        ([*DAYS, "2024-02-01 10:00"], {}, "2 of the 3 gaps.*continuous"),
+        (TWO, {"hours": ("11:00", "12:00")}, "0 of 2 times.*10:00:00 to 10:01:00"),
+        (TWO[:1] * 2, {}, "all the times are the same"),
+        (TWO, {"price": [1, 2], "price_threshold": 5}, "reach price_threshold"),
+        ([1710149400, 1710149402], {"unit": "ms"}, "in 1970. With unit='s' they start in 2024"),
+        ([93_000 + 100 * (i // 8) + i for i in range(40)], {"unit": "s"}, "HHMMSS"),
+        (
+            on_one_day("10:00", "10:01", "10:02"),
+            {"volume": [100, 1.2, 300], "volume_threshold": 200},
+            "If that is 1200",
+        ),
+        (
+            pd.Series(TWO, [1, 0]),
+            {"price": pd.Series([1, 3]), "price_threshold": 1},
+            "another order",
+        ),
+    ],
+)
+def test_a_doubtful_result_says_why(times, options, message):
+    with pytest.warns(UserWarning, match=message) as caught:
+        trade_durations(times, **options)
+    assert [x.filename for x in caught] == [__file__]
