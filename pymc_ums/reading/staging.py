@@ -33,7 +33,7 @@ class DataFunction:
 
     def __call__(self, *arguments: Any) -> list[np.ndarray]:
         with np.errstate(all="ignore"):
-            results = self._function(*arguments, *map(_unmasked, self._shared))
+            results = self._function(*arguments, *map(unmasked, self._shared))
         self._function.free()  # or it would hold on to its last arrays
         return results
 
@@ -108,7 +108,8 @@ def shared_data(outputs: Sequence[Variable]) -> list[SharedVariable]:
     ]
 
 
-def _unmasked(shared: SharedVariable) -> np.ndarray:
+def unmasked(shared: SharedVariable) -> np.ndarray:
+    """The value of a ``pm.Data``, with NaN where it is masked."""
     value = shared.get_value(borrow=True)
     if np.ma.is_masked(value) and value.dtype.kind != "f":
         raise ValueError(

@@ -1,0 +1,96 @@
+"""Rewrite, compare and compile graphs of Elemwise operations on scalars (see `elementwise`)."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.tensor.elemwise import Elemwise
+
+from pymc_ums.core.numerics.jit import Array
+
+
+def in_order(outputs: Sequence[Variable], known: Any = ()) -> list[Variable]:
+    """Each variable after its inputs, not looking behind those that are ``known``."""
+    done: dict[Variable, None] = {}
+    stack = list(outputs)[::-1]
+    while stack:
+        x = stack[-1]
+        parts = x.owner.inputs if x.owner and x not in known else ()
+        if waiting := [part for part in parts if part not in done]:
+            stack += waiting[::-1]
+        else:
+            done[stack.pop()] = None
+    return list(done)
+
+
+def substitute(outputs: Sequence[Variable], given: Mapping[Variable, Variable]) -> list[Variable]:
+    """The same operations on other variables, which may be arrays that broadcast."""
+    new = dict(given)
+    for x in in_order(outputs, given):
+        if x not in new:
+            parts = [new[part] for part in x.owner.inputs] if x.owner else []
+            same = not parts or all(a is b for a, b in zip(parts, x.owner.inputs, strict=True))
+            new[x] = x if same else x.owner.op.make_node(*parts).outputs[x.index]
+    return [new[x] for x in outputs]
+
+
+def rewrite(fgraph: FunctionGraph, *stages: str) -> list[Variable]:
+    """The outputs after PyTensor's rewrites."""
+    with pytensor.config.change_flags(cxx=""):  # or it compiles C to fold each constant
+        return list(rewrite_graph(fgraph, include=stages).outputs)
+
+
+def stabilised(outputs: Sequence[Variable], inputs: Sequence[Variable]) -> list[Variable]:
+    """After PyTensor's rewrites, such as log(exp(x)) to x: still scalar, of the same inputs."""
+    fgraph = FunctionGraph(list(inputs), list(outputs), copy_inputs=False)
+    rewritten = rewrite(fgraph, "canonicalize", "stabilize", "specialize")
+    if all(isinstance(x.owner.op, Elemwise) for x in in_order(rewritten) if x.owner):
+        return rewritten
+    return list(outputs)
+
+
+def structural_key(outputs: Sequence[Variable], inputs: Sequence[Variable]) -> Hashable:
+    """Equal for graphs that do the same operations, with the same constants, on their inputs."""
+    numbers = {x: i for i, x in enumerate(inputs)}
+    steps: list[Hashable] = [len(inputs)]
+    for x in in_order(outputs, numbers):
+        if x not in numbers:
+            numbers[x] = len(numbers)
+            if isinstance(x, Constant):
+                steps.append((x.dtype, x.data.tobytes()))
+            else:
+                steps.append((x.owner.op, x.index, *(numbers[i] for i in x.owner.inputs)))
+    return *steps, tuple(numbers[x] for x in outputs)
+
+
+class ElementwiseFunction:
+    """Scalar graphs, compiled for float64 arrays. It can be pickled.
+
+    An input with 2 axes is (nodes, observations), with 1 (observations,), and with 0 a number.
+    Each result is a new array, with the shape of the first input that has the most axes.
+    """
+
+    def __init__(
+        self,
+        outputs: Sequence[Variable],
+        inputs: Sequence[Variable],
+        ndims: Sequence[int],
+        compile_kwargs: Mapping[str, Any] | None = None,
+    ) -> None:
+        arrays = [pt.tensor(dtype="float64", shape=(None,) * ndim) for ndim in ndims]
+        widest = max(arrays, key=lambda x: x.ndim)
+        results = substitute(outputs, dict(zip(inputs, arrays, strict=True)))
+        results = [x.astype("float64") for x in results]
+        results = [x if x.ndim == widest.ndim else pt.second(widest, x) for x in results]
+        self._function = pytensor.function(
+            arrays, results, on_unused_input="ignore", **(compile_kwargs or {})
+        )
+
+    def __call__(self, *arguments: Any) -> list[Array]:
+        self._function.trust_input = True  # a pickle forgets it
+        return self._function(*map(np.asarray, arguments))
