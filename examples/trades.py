@@ -1,7 +1,7 @@
 """From trade timestamps to a fitted SCD model: ``python examples/trades.py [trades.csv]``.
 
 The file needs a column ``time``. With no file, the script simulates ticks whose mean duration is
-3 s.
+3 s. With ``--ties merge``, trades that share a second count as one, and the law is told so.
 """
 
 import argparse
@@ -10,7 +10,6 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
-from figures import band, new_axes, save
 
 import pymc_ums as ums
 
@@ -42,26 +41,33 @@ def simulate_times(days=2, seed=0):
     return np.concatenate(times)
 
 
-def tick_model(ticks, resolution=1.0, df=8):
+def latent_path(n, restart):
+    mu = pm.Normal("mu", 0, 5)
+    phi = pm.Uniform("phi", -1, 1)
+    sigma = pm.HalfNormal("sigma", 1)
+    return ums.LatentAR1("h", mu, phi, sigma, restart=restart, shape=n)
+
+
+def tick_model(ticks, resolution=1.0, merged=False, df=8, path=latent_path):
+    """``merged`` must say whether the ticks were made with ``ties="merge"``."""
     basis = ums.diurnal_basis(ticks["time_of_day"], df)
     with pm.Model() as model:
-        mu = pm.Normal("mu", 0, 5)
-        phi = pm.Uniform("phi", -1, 1)
-        sigma = pm.HalfNormal("sigma", 1)
+        h = path(len(ticks), restart=ticks["restart"])
+        log_mean = h + basis @ pm.Normal("beta", 0, 1, shape=df)
         gamma = pm.Uniform("gamma", 0, 10)
-        beta = pm.Normal("beta", 0, 1, shape=df)
-        h = ums.LatentAR1("h", mu, phi, sigma, restart=ticks["restart"])
         ums.WeibullDuration(
-            "y", h + basis @ beta, gamma, resolution=resolution, observed=ticks["duration"]
+            "y", log_mean, gamma, resolution=resolution, merged=merged, observed=ticks["duration"]
         )
     return model
 
 
-def fit(model, draws):
-    return pm.sample(draws, tune=400, chains=2, model=model, var_names=NAMES, random_seed=0)
+def fit(model, draws, chains=2):
+    return pm.sample(draws, tune=400, chains=chains, model=model, var_names=NAMES, random_seed=0)
 
 
 def plot(ticks, model, idata, simulated):
+    from figures import band, new_axes, save  # here, so the benchmarks can import the model
+
     top, bottom = new_axes(2)
     grid = np.linspace(ticks["time_of_day"].min(), ticks["time_of_day"].max(), 200)
     basis = ums.diurnal_basis(ticks["time_of_day"], idata.posterior["beta"].shape[-1], at=grid)
@@ -89,16 +95,20 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("csv", nargs="?")
     parser.add_argument("--draws", type=int, default=1000)
-    parser.add_argument("--ignore-rounding", action="store_true", help="and merge ties: a bad idea")
+    parser.add_argument("--chains", type=int, default=2)
+    parser.add_argument("--ties", choices=["keep", "merge"], default="keep")
+    mistakes = parser.add_argument_group("mistakes, to see what they cost; both merge the ties")
+    mistakes.add_argument("--ignore-merging", action="store_true", help="leave merged=True out")
+    mistakes.add_argument("--ignore-rounding", action="store_true", help="leave resolution out too")
     options = parser.parse_args()
     times = pd.read_csv(options.csv)["time"] if options.csv else simulate_times()
 
-    ticks = ums.trade_durations(
-        times, hours=HOURS, ties="merge" if options.ignore_rounding else "keep"
-    )
+    mistaken = options.ignore_merging or options.ignore_rounding
+    ticks = ums.trade_durations(times, hours=HOURS, ties="merge" if mistaken else options.ties)
     print(f"{len(ticks)} durations, mean {ticks['duration'].mean():.1f} s")
-    model = tick_model(ticks, resolution=None if options.ignore_rounding else 1.0)
-    idata = fit(model, options.draws)
+    resolution = None if options.ignore_rounding else 1.0
+    model = tick_model(ticks, resolution, merged=options.ties == "merge" and not mistaken)
+    idata = fit(model, options.draws, options.chains)
     print(az.summary(idata, round_to=3).to_string())
     plot(ticks, model, idata, simulated=not options.csv)
     if not options.csv:  # the basis has mean 0, so the curve's own mean goes into mu

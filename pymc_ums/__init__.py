@@ -12,15 +12,24 @@ from pymc_ums.analysis import (
     predictive_log_likelihood,
 )
 from pymc_ums.core.likelihood.mixtures import unified_mixture
-from pymc_ums.distributions import ExponentialDuration, GammaDuration, LatentAR1, WeibullDuration
+from pymc_ums.distributions import (
+    BurrDuration,
+    ExponentialDuration,
+    GammaDuration,
+    GeneralizedGammaDuration,
+    LatentAR1,
+    WeibullDuration,
+)
 from pymc_ums.errors import UnsupportedModelError
 from pymc_ums.many import fit_many, rolling_forecast
 from pymc_ums.step import UnifiedMixtureStep
 from pymc_ums.ticks import diurnal_basis, trade_durations
 
 __all__ = [
+    "BurrDuration",
     "ExponentialDuration",
     "GammaDuration",
+    "GeneralizedGammaDuration",
     "LatentAR1",
     "UnifiedMixtureStep",
     "UnsupportedModelError",

@@ -1,6 +1,19 @@
-"""The latent path and the duration laws, as PyMC distributions."""
+"""The latent path and the observation laws of our own, as PyMC distributions."""
 
-from pymc_ums.distributions.durations import ExponentialDuration, GammaDuration, WeibullDuration
+from pymc_ums.distributions.durations import (
+    BurrDuration,
+    ExponentialDuration,
+    GammaDuration,
+    GeneralizedGammaDuration,
+    WeibullDuration,
+)
 from pymc_ums.distributions.latent import LatentAR1
 
-__all__ = ["ExponentialDuration", "GammaDuration", "LatentAR1", "WeibullDuration"]
+__all__ = [
+    "BurrDuration",
+    "ExponentialDuration",
+    "GammaDuration",
+    "GeneralizedGammaDuration",
+    "LatentAR1",
+    "WeibullDuration",
+]

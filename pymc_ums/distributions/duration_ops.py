@@ -1,7 +1,6 @@
 """The random-variable Ops of the duration laws, and their hooks into PyMC and Numba."""
 
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numba
@@ -15,22 +14,31 @@ from pytensor.graph.traversal import graph_inputs
 from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
-from scipy.special import gammaln
 
 from pymc_ums import pymc_private
-from pymc_ums.core.numerics.jit import cached
 from pymc_ums.distributions import duration_laws as laws
+from pymc_ums.distributions.duration_draws import draw_each, draw_many, draw_one
 from pymc_ums.distributions.inputs import current_value
-
-_TINY = float(np.finfo(np.float64).tiny)  # An exact draw that underflowed to 0 could not be fitted.
 
 
 class DurationRV(RandomVariable):
-    """A duration, with parameters (log_mean, its shape if it has one, resolution)."""
+    """A duration, with parameters (log_mean, its `shapes`, resolution).
+
+    Stored fits are found by a digest of each Op's class name, props and inputs. So a new kind of
+    duration gets a new class, and the others stay as they are.
+    """
 
     dtype = "floatX"
-    law: Callable[..., laws.Law]
-    draw_log_error: Callable[..., np.ndarray]
+    law: Callable[..., Any]
+    shapes: tuple[str, ...] = ()
+
+    def __call__(self, *params: Any, merged: bool = False, **kwargs: Any) -> Any:
+        if not merged:
+            return super().__call__(*params, **kwargs)
+        *others, resolution = params
+        is_known = isinstance(resolution, Constant)
+        floor = pt.constant(resolution.data / 2) if is_known else resolution / 2
+        return MERGED[type(self)]()(*others, floor, resolution, **kwargs)
 
     def make_node(self, rng: Any, size: Any, *params: Any) -> Apply:
         node = super().make_node(rng, size, *params)
@@ -44,127 +52,195 @@ class DurationRV(RandomVariable):
         return Apply(self, [*node.inputs[:-1], folded], [out.type() for out in node.outputs])
 
     @classmethod
+    def describe(cls, *params: TensorVariable) -> laws.Law | laws.Merged:
+        """Give the law at all the parameters before the resolution."""
+        return cls.law(*params)
+
+    @classmethod
+    def standard_shapes(cls, values: Sequence[Any], absent: Any) -> tuple[Any, Any]:
+        """Pick the power gamma, and the other shape, from the `values` of `shapes`."""
+        named = dict(zip(cls.shapes, values, strict=True))
+        return named.get("gamma", absent), named.get("zeta", named.get("kappa", absent))
+
+    @classmethod
     def rng_fn(cls, rng: np.random.Generator, *args: Any) -> np.ndarray:
         """Draw durations, rounded where the resolution is positive."""
-        log_mean, *shape, resolution, size = args
+        log_mean, *shapes, resolution, size = args
         if size is None:
             size = np.broadcast_shapes(*map(np.shape, args[:-1]))
-        y = np.exp(log_mean + cls.draw_log_error(rng, *shape, size))
-        step = np.where(resolution > 0, resolution, 1.0)
-        return np.where(resolution > 0, np.floor(y / step + 0.5) * step, np.maximum(y, _TINY))
+        gamma, shape = cls.standard_shapes(shapes, None)
+        gamma = 1.0 if gamma is None else gamma
+        return draw_many(rng, "kappa" in cls.shapes, log_mean, gamma, shape, resolution, size)
+
+
+class MergedRV(DurationRV):
+    """A duration that exceeds a floor, with parameters (log_mean, shapes, floor, resolution).
+
+    The floor is half the resolution. Imputation sets the resolution alone to 0, and the variable
+    is then the true duration's excess over the floor.
+    """
+
+    @classmethod
+    def describe(cls, *params: TensorVariable) -> laws.Merged:
+        return laws.Merged(cls.law(*params[:-1]), params[-1])
+
+    @classmethod
+    def rng_fn(cls, rng: np.random.Generator, *args: Any) -> np.ndarray:
+        log_mean, *shapes, floor, resolution, size = args
+        columns = np.broadcast_arrays(
+            log_mean, *cls.standard_shapes(shapes, 1.0), floor, resolution
+        )
+        size = columns[0].shape if size is None else size
+        rows = np.stack([np.broadcast_to(x, size).ravel() for x in columns], 1, dtype=np.float64)
+        return draw_each(rng, "kappa" in cls.shapes, rows).reshape(size)
+
+
+def _printed(name: str) -> tuple[str, str]:
+    return name, f"\\operatorname{{{name}}}"
 
 
 class ExponentialDurationRV(DurationRV):
-    """The Op of `ExponentialDuration`, with parameters (log_mean, resolution)."""
+    """The Op of `ExponentialDuration`."""
 
     name = "exponential_duration"
     signature = "(),()->()"
-    _print_name = ("ExponentialDuration", "\\operatorname{ExponentialDuration}")
+    _print_name = _printed("ExponentialDuration")
     law = staticmethod(laws.exponential)
 
-    @staticmethod
-    def draw_log_error(rng: np.random.Generator, size: tuple) -> np.ndarray:
-        """Draw the log of a duration with mean 1."""
-        return np.log(rng.standard_exponential(size))
+
+class MergedExponentialDurationRV(MergedRV, ExponentialDurationRV):
+    """The same with ``merged=True``."""
+
+    name = "merged_exponential_duration"
+    signature = "(),(),()->()"
+    _print_name = _printed("MergedExponentialDuration")
 
 
 class WeibullDurationRV(DurationRV):
-    """The Op of `WeibullDuration`, with parameters (log_mean, gamma, resolution)."""
+    """The Op of `WeibullDuration`."""
 
     name = "weibull_duration"
     signature = "(),(),()->()"
-    _print_name = ("WeibullDuration", "\\operatorname{WeibullDuration}")
+    _print_name = _printed("WeibullDuration")
     law = staticmethod(laws.weibull)
+    shapes = ("gamma",)
 
-    @staticmethod
-    def draw_log_error(rng: np.random.Generator, gamma: np.ndarray, size: tuple) -> np.ndarray:
-        """Draw the log of a duration with mean 1."""
-        gamma = np.where(gamma > 0, gamma, np.nan)
-        return np.log(rng.standard_exponential(size)) / gamma - gammaln(1 + 1 / gamma)
+
+class MergedWeibullDurationRV(MergedRV, WeibullDurationRV):
+    """The same with ``merged=True``."""
+
+    name = "merged_weibull_duration"
+    signature = "(),(),(),()->()"
+    _print_name = _printed("MergedWeibullDuration")
 
 
 class GammaDurationRV(DurationRV):
-    """The Op of `GammaDuration`, with parameters (log_mean, zeta, resolution)."""
+    """The Op of `GammaDuration`."""
 
     name = "gamma_duration"
     signature = "(),(),()->()"
-    _print_name = ("GammaDuration", "\\operatorname{GammaDuration}")
+    _print_name = _printed("GammaDuration")
     law = staticmethod(laws.gamma)
-
-    @staticmethod
-    def draw_log_error(rng: np.random.Generator, zeta: np.ndarray, size: tuple) -> np.ndarray:
-        """Draw the log of a duration with mean 1."""
-        zeta = np.where(zeta > 0, zeta, np.nan)
-        # Gamma(zeta) is Gamma(zeta + 1) U^(1 / zeta), whose log cannot underflow.
-        boosted = rng.standard_gamma(zeta + 1, size)
-        return np.log(boosted / zeta) - rng.standard_exponential(size) / zeta
+    shapes = ("zeta",)
 
 
-@cached()
-def _record(log_y: float, resolution: float) -> float:
-    y = np.exp(log_y)
-    return np.floor(y / resolution + 0.5) * resolution if resolution > 0 else np.maximum(y, _TINY)
+class MergedGammaDurationRV(MergedRV, GammaDurationRV):
+    """The same with ``merged=True``."""
+
+    name = "merged_gamma_duration"
+    signature = "(),(),(),()->()"
+    _print_name = _printed("MergedGammaDuration")
 
 
-@numba_core_rv_funcify.register(ExponentialDurationRV)
-def _numba_exponential(op: DurationRV, node: Apply) -> Callable[..., float]:
+class GeneralizedGammaDurationRV(DurationRV):
+    """The Op of `GeneralizedGammaDuration`."""
+
+    name = "generalized_gamma_duration"
+    signature = "(),(),(),()->()"
+    _print_name = _printed("GeneralizedGammaDuration")
+    law = staticmethod(laws.generalized_gamma)
+    shapes = ("gamma", "zeta")
+
+
+class MergedGeneralizedGammaDurationRV(MergedRV, GeneralizedGammaDurationRV):
+    """The same with ``merged=True``."""
+
+    name = "merged_generalized_gamma_duration"
+    signature = "(),(),(),(),()->()"
+    _print_name = _printed("MergedGeneralizedGammaDuration")
+
+
+class BurrDurationRV(DurationRV):
+    """The Op of `BurrDuration`."""
+
+    name = "burr_duration"
+    signature = "(),(),(),()->()"
+    _print_name = _printed("BurrDuration")
+    law = staticmethod(laws.burr)
+    shapes = ("gamma", "kappa")
+
+
+class MergedBurrDurationRV(MergedRV, BurrDurationRV):
+    """The same with ``merged=True``."""
+
+    name = "merged_burr_duration"
+    signature = "(),(),(),(),()->()"
+    _print_name = _printed("MergedBurrDuration")
+
+
+MERGED: dict[type, type] = {op.__bases__[1]: op for op in MergedRV.__subclasses__()}
+"""The merged counterpart of each law's Op."""
+
+
+@numba_core_rv_funcify.register(DurationRV)
+def _numba_draw(op: DurationRV, node: Apply) -> Callable[..., float]:
+    count, is_burr = len(op.ndims_params), "kappa" in op.shapes
+    one, zero = count, count + 1  # The places of two constants that follow the parameters.
+    gamma, shape = op.standard_shapes(range(1, 1 + len(op.shapes)), one)
+    floor = count - 2 if isinstance(op, MergedRV) else zero
+
     @numba.njit
-    def draw(rng: np.random.Generator, log_mean: float, resolution: float) -> float:
-        return _record(log_mean + np.log(rng.standard_exponential()), resolution)
+    def draw(rng: np.random.Generator, params: tuple) -> float:
+        x = (*params, 1.0, 0.0)
+        return draw_one(rng, is_burr, x[0], x[gamma], x[shape], x[floor], x[count - 1])
 
-    return draw
-
-
-@numba_core_rv_funcify.register(WeibullDurationRV)
-def _numba_weibull(op: DurationRV, node: Apply) -> Callable[..., float]:
-    @numba.njit
-    def draw(rng: np.random.Generator, log_mean: float, gamma: float, resolution: float) -> float:
-        if not gamma > 0:
-            return np.nan
-        log_error = np.log(rng.standard_exponential()) / gamma - math.lgamma(1 + 1 / gamma)
-        return _record(log_mean + log_error, resolution)
-
-    return draw
-
-
-@numba_core_rv_funcify.register(GammaDurationRV)
-def _numba_gamma(op: DurationRV, node: Apply) -> Callable[..., float]:
-    @numba.njit
-    def draw(rng: np.random.Generator, log_mean: float, zeta: float, resolution: float) -> float:
-        if not zeta > 0:
-            return np.nan
-        log_error = np.log(rng.standard_gamma(zeta + 1) / zeta) - rng.standard_exponential() / zeta
-        return _record(log_mean + log_error, resolution)
-
-    return draw
+    # PyTensor cannot call a function that takes *args.
+    by_count: dict[int, Callable[..., float]] = {
+        2: lambda rng, a, b: draw(rng, (a, b)),
+        3: lambda rng, a, b, c: draw(rng, (a, b, c)),
+        4: lambda rng, a, b, c, d: draw(rng, (a, b, c, d)),
+        5: lambda rng, a, b, c, d, e: draw(rng, (a, b, c, d, e)),
+    }
+    return numba.njit(by_count[count])
 
 
 @pymc_private.logprob.register(DurationRV)
 def _duration_logp(
     op: DurationRV, values: list, rng: Any, size: Any, *params: TensorVariable, **kwargs: Any
 ) -> TensorVariable:
-    return laws.logp(op.law(*params[:-1]), values[0], params[-1])
+    return laws.logp(op.describe(*params[:-1]), values[0], params[-1])
 
 
 @pymc_private.logcdf.register(DurationRV)
 def _duration_logcdf(
     op: DurationRV, value: Any, rng: Any, size: Any, *params: TensorVariable, **kwargs: Any
 ) -> TensorVariable:
-    return laws.logcdf(op.law(*params[:-1]), value, params[-1])
+    return laws.logcdf(op.describe(*params[:-1]), value, params[-1])
 
 
 @pymc_private.logccdf.register(DurationRV)
 def _duration_logccdf(
     op: DurationRV, value: Any, rng: Any, size: Any, *params: TensorVariable, **kwargs: Any
 ) -> TensorVariable:
-    return laws.logccdf(op.law(*params[:-1]), value, params[-1])
+    return laws.logccdf(op.describe(*params[:-1]), value, params[-1])
 
 
 @pymc_private.support_point.register(DurationRV)
 def _duration_support_point(
     op: DurationRV, rv: TensorVariable, rng: Any, size: Any, *params: TensorVariable
 ) -> TensorVariable:
-    return pt.full(rv.shape, _round(pt.exp(params[0]), params[-1]))
+    point = _round(pt.exp(params[0]), params[-1])
+    return pt.full(rv.shape, pt.maximum(point, params[-1]) if isinstance(op, MergedRV) else point)
 
 
 def _round(y: TensorVariable, resolution: TensorVariable) -> TensorVariable:
@@ -177,24 +253,28 @@ class TrueDurationTransform(Transform):
     The recorded duration is discrete, and its probability is no density over the reals. So
     the "Jacobian" exchanges that probability for the density of the log of the true
     duration. Samplers see the same smooth target as without rounding, and the draws that
-    they report are multiples of the resolution.
+    they report are multiples of the resolution. For a merged duration, the true one's excess
+    over the floor takes its place.
     """
 
     name = "log"
     ndim_supp = 0
 
-    def __init__(self, law: Callable[..., laws.Law]) -> None:
-        self.law = law
+    def __init__(self, op: type[DurationRV]) -> None:
+        self.op = op
 
     def forward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        if issubclass(self.op, MergedRV):
+            return pt.log(value - inputs[-2])
         return pt.log(pt.switch(pt.eq(value, 0), inputs[-1] / 4, value))
 
     def backward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
-        return _round(pt.exp(value), inputs[-1])
+        true = pt.exp(value) + inputs[-2] if issubclass(self.op, MergedRV) else pt.exp(value)
+        return _round(true, inputs[-1])
 
     def log_jac_det(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         _rng, _size, *params, resolution = inputs
-        law = self.law(*params)
+        law = self.op.describe(*params)
         exact = laws.logp(law, pt.exp(value), pt.constant(0.0)) + value
         rounded = laws.logp(law, self.backward(value, *inputs), resolution)
         return pt.switch(pt.isinf(rounded), -np.inf, exact - rounded)
@@ -202,4 +282,4 @@ class TrueDurationTransform(Transform):
 
 @pymc_private.default_transform.register(DurationRV)
 def _duration_transform(op: DurationRV, rv: TensorVariable) -> Transform:
-    return log if laws.is_exact(rv.owner.inputs[-1]) else TrueDurationTransform(op.law)
+    return log if laws.is_exact(rv.owner.inputs[-1]) else TrueDurationTransform(type(op))

@@ -1,50 +1,50 @@
-"""Exponential, Weibull and Gamma durations, parameterised by the log of their mean."""
+"""The duration distributions, parameterised by the log of their mean."""
 
+import math
 from typing import Any
 
 import numpy as np
 from pymc.distributions.distribution import Continuous
-from pymc.distributions.shape_utils import convert_dims, shape_from_dims
-from pymc.model import modelcontext
-from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
 from pymc_ums.distributions.duration_ops import (
+    BurrDurationRV,
     ExponentialDurationRV,
     GammaDurationRV,
+    GeneralizedGammaDurationRV,
     WeibullDurationRV,
 )
 from pymc_ums.distributions.inputs import (
-    allow_broadcast,
-    as_float_array,
     as_float_tensor,
-    current_length,
-    current_shape,
+    check_declared_shape,
     current_value,
-    requested_shape,
-    store_masked_as_nan,
+    fit_to_shape,
+    read_observed,
 )
+from pymc_ums.distributions.keywords import check_keywords, strict
 from pymc_ums.distributions.validation import (
+    check_burr,
     check_durations,
     check_fits,
+    check_merged,
     check_positive,
     naming,
+    warn_if_merged,
     warn_if_rounded,
 )
 
 
 class _Duration(Continuous):
-    """What the three laws share: the conversion and checking of their input."""
+    """What the laws share: the conversion and checking of their input."""
 
     def __new__(
         cls, name: str, *args: Any, observed: Any = None, resolution: Any = None, **kwargs: Any
     ) -> TensorVariable:
+        check_keywords(cls, kwargs, name)
+        merged = kwargs.get("merged", False)
         with naming(name):
-            if isinstance(observed, Variable):
-                store_masked_as_nan(observed)
-            elif observed is not None:
-                observed = as_float_array("observed", observed)
-            y = current_value(observed) if isinstance(observed, Variable) else observed
+            _check_merging(merged, resolution)
+            observed, y = read_observed(observed)
             step = current_value(_as_resolution(resolution))
             if y is not None and step is not None:
                 check_fits("resolution", step.shape, "the durations", y.shape)
@@ -52,27 +52,44 @@ class _Duration(Continuous):
             check_durations(name, y, np.inf if step is None else step)
             if resolution is None:
                 warn_if_rounded(name, y.astype(np.float64))
+            elif merged and step is not None:
+                check_merged(name, y, step)
         with naming(name):
             if y is not None:
-                _check_declared_shape(y.shape, kwargs)
-            return super().__new__(
+                check_declared_shape(y.shape, kwargs)
+            rv = super().__new__(
                 cls, name, *args, observed=observed, resolution=resolution, **kwargs
             )
+        if y is not None and step is not None and resolution is not None and not merged:
+            labels = cls.rv_op.shapes
+            given = dict(zip(labels, args[1:], strict=False)) | kwargs
+            powers = [current_value(as_float_tensor(x, given[x])) for x in labels if x != "kappa"]
+            known = all(x is not None for x in powers)
+            warn_if_merged(name, y, step, math.prod(powers) if known else None)  # type: ignore[arg-type]
+        return rv
 
     @classmethod
-    def _dist(cls, given: dict[str, Any], resolution: Any, **kwargs: Any) -> TensorVariable:
+    def _dist(
+        cls, given: dict[str, Any], resolution: Any, merged: bool, kwargs: dict[str, Any]
+    ) -> TensorVariable:
+        _check_merging(merged, resolution)
         params = {label: as_float_tensor(label, value) for label, value in given.items()}
-        for label in params.keys() - {"log_mean"}:
-            check_positive(label, current_value(params[label]))
+        shapes = {label: current_value(params[label]) for label in cls.rv_op.shapes}
+        for label, value in shapes.items():
+            check_positive(label, value)
+        check_burr(shapes.get("gamma"), shapes.get("kappa"))
         params["resolution"] = _as_resolution(resolution)
+        return super().dist(fit_to_shape(params, "the durations", kwargs), merged=merged, **kwargs)
 
-        lengths = kwargs.get("size") if kwargs.get("shape") is None else kwargs["shape"]
-        if lengths is not None:
-            shape = tuple(current_length(length) for length in requested_shape(lengths))
-            for label, param in params.items():
-                check_fits(label, current_shape(param), "the durations", shape)
-                params[label] = allow_broadcast(param, shape)
-        return super().dist(list(params.values()), **kwargs)
+
+def _check_merging(merged: Any, resolution: Any) -> None:
+    if not isinstance(merged, bool | np.bool_):
+        raise ValueError(f"merged is {merged!r}. Give True or False.")
+    if merged and resolution is None:
+        raise ValueError(
+            "`merged=True` needs `resolution=`, the clock's step (1.0 for whole seconds). If the "
+            "clock is so fine that durations are exact, leave `merged` out."
+        )
 
 
 def _as_resolution(resolution: Any) -> TensorVariable:
@@ -80,19 +97,6 @@ def _as_resolution(resolution: Any) -> TensorVariable:
     if resolution is not None:
         check_positive("resolution", current_value(step), ", or None for exact durations")
     return step
-
-
-def _check_declared_shape(observed: tuple[int, ...], kwargs: dict[str, Any]) -> None:
-    lengths = kwargs.get("size") if kwargs.get("shape") is None else kwargs["shape"]
-    if lengths is None and kwargs.get("dims") is not None:
-        lengths = shape_from_dims(convert_dims(kwargs["dims"]), modelcontext(None))
-    if lengths is not None:
-        declared = tuple(current_length(length) for length in requested_shape(lengths))
-        if None not in declared and declared != observed:
-            raise ValueError(
-                f"observed has shape {observed}, but `shape` or `dims` gives {declared}. "
-                "Give them the same length along each axis."
-            )
 
 
 class ExponentialDuration(_Duration):
@@ -107,12 +111,17 @@ class ExponentialDuration(_Duration):
     resolution : tensor_like of float, optional
         The step r to which durations were rounded. A recorded y then stands for a true
         duration in [max(0, y - r/2), y + r/2), and zeros are data.
+    merged : bool, default False
+        With `resolution`: events that share a timestamp were counted as one, so the law is that
+        of the rounded duration given that it is not zero.
 
     Notes
     -----
     With a resolution, ``logp`` is the log probability of that interval, draws are multiples
     of r, ``logcdf`` is log P(Y <= y) and ``logccdf`` is log P(Y >= y), the mass that
     ``pm.Censored`` needs at its upper bound.
+
+    With ``merged=True``, `log_mean` is still that of the true duration, before any is merged.
 
     NaN or masked values in an ``observed`` array are imputed by PyMC. ``pm.Data`` refuses
     them, but ``pm.set_data`` may put them in later: they then add nothing to ``logp``.
@@ -121,9 +130,12 @@ class ExponentialDuration(_Duration):
     rv_op = ExponentialDurationRV()
 
     @classmethod
-    def dist(cls, log_mean: Any, *, resolution: Any = None, **kwargs: Any) -> TensorVariable:
+    @strict
+    def dist(
+        cls, log_mean: Any, *, resolution: Any = None, merged: bool = False, **kwargs: Any
+    ) -> TensorVariable:
         """Create an unnamed duration, outside any model."""
-        return cls._dist({"log_mean": log_mean}, resolution, **kwargs)
+        return cls._dist({"log_mean": log_mean}, resolution, merged, kwargs)
 
 
 class WeibullDuration(_Duration):
@@ -143,6 +155,9 @@ class WeibullDuration(_Duration):
     resolution : tensor_like of float, optional
         The step r to which durations were rounded. A recorded y then stands for a true
         duration in [max(0, y - r/2), y + r/2), and zeros are data.
+    merged : bool, default False
+        With `resolution`: events that share a timestamp were counted as one, so the law is that
+        of the rounded duration given that it is not zero.
 
     See Also
     --------
@@ -152,11 +167,18 @@ class WeibullDuration(_Duration):
     rv_op = WeibullDurationRV()
 
     @classmethod
+    @strict
     def dist(
-        cls, log_mean: Any, gamma: Any, *, resolution: Any = None, **kwargs: Any
+        cls,
+        log_mean: Any,
+        gamma: Any,
+        *,
+        resolution: Any = None,
+        merged: bool = False,
+        **kwargs: Any,
     ) -> TensorVariable:
         """Create an unnamed duration, outside any model."""
-        return cls._dist({"log_mean": log_mean, "gamma": gamma}, resolution, **kwargs)
+        return cls._dist({"log_mean": log_mean, "gamma": gamma}, resolution, merged, kwargs)
 
 
 class GammaDuration(_Duration):
@@ -176,6 +198,9 @@ class GammaDuration(_Duration):
     resolution : tensor_like of float, optional
         The step r to which durations were rounded. A recorded y then stands for a true
         duration in [max(0, y - r/2), y + r/2), and zeros are data.
+    merged : bool, default False
+        With `resolution`: events that share a timestamp were counted as one, so the law is that
+        of the rounded duration given that it is not zero.
 
     See Also
     --------
@@ -190,8 +215,111 @@ class GammaDuration(_Duration):
     rv_op = GammaDurationRV()
 
     @classmethod
+    @strict
     def dist(
-        cls, log_mean: Any, zeta: Any, *, resolution: Any = None, **kwargs: Any
+        cls,
+        log_mean: Any,
+        zeta: Any,
+        *,
+        resolution: Any = None,
+        merged: bool = False,
+        **kwargs: Any,
     ) -> TensorVariable:
         """Create an unnamed duration, outside any model."""
-        return cls._dist({"log_mean": log_mean, "zeta": zeta}, resolution, **kwargs)
+        return cls._dist({"log_mean": log_mean, "zeta": zeta}, resolution, merged, kwargs)
+
+
+class GeneralizedGammaDuration(_Duration):
+    r"""Generalized Gamma duration with mean :math:`e^h`.
+
+    .. math::
+
+        y = \lambda G^{1/\gamma}, \qquad G \sim \mathrm{Gamma}(\zeta, 1),
+        \qquad \lambda = e^h \, \Gamma(\zeta) / \Gamma(\zeta + 1/\gamma)
+
+    Parameters
+    ----------
+    log_mean : tensor_like of float
+        The log of the mean, h.
+    gamma : tensor_like of float
+        The power, which is positive.
+    zeta : tensor_like of float
+        The shape of G, which is positive.
+    resolution : tensor_like of float, optional
+        The step r to which durations were rounded. A recorded y then stands for a true
+        duration in [max(0, y - r/2), y + r/2), and zeros are data.
+    merged : bool, default False
+        With `resolution`: events that share a timestamp were counted as one, so the law is that
+        of the rounded duration given that it is not zero.
+
+    See Also
+    --------
+    WeibullDuration : The case zeta = 1.
+    GammaDuration : The case gamma = 1, whose notes on derivatives and backends hold here too.
+    """
+
+    rv_op = GeneralizedGammaDurationRV()
+
+    @classmethod
+    @strict
+    def dist(
+        cls,
+        log_mean: Any,
+        gamma: Any,
+        zeta: Any,
+        *,
+        resolution: Any = None,
+        merged: bool = False,
+        **kwargs: Any,
+    ) -> TensorVariable:
+        """Create an unnamed duration, outside any model."""
+        given = {"log_mean": log_mean, "gamma": gamma, "zeta": zeta}
+        return cls._dist(given, resolution, merged, kwargs)
+
+
+class BurrDuration(_Duration):
+    r"""Burr (type XII) duration with mean :math:`e^h`, whose tail falls as a power.
+
+    .. math::
+
+        P(Y > y) = \left(1 + (y / \lambda)^\gamma\right)^{-\kappa}, \qquad
+        \lambda = \frac{e^h \, \Gamma(\kappa)}{\Gamma(1 + 1/\gamma) \, \Gamma(\kappa - 1/\gamma)}
+
+    Parameters
+    ----------
+    log_mean : tensor_like of float
+        The log of the mean, h.
+    gamma : tensor_like of float
+        The power, which is positive. The hazard rises and then falls if it is above 1.
+    kappa : tensor_like of float
+        The tail's shape. The mean exists only if ``gamma * kappa > 1``, and elsewhere the
+        density is 0.
+    resolution : tensor_like of float, optional
+        The step r to which durations were rounded. A recorded y then stands for a true
+        duration in [max(0, y - r/2), y + r/2), and zeros are data.
+    merged : bool, default False
+        With `resolution`: events that share a timestamp were counted as one, so the law is that
+        of the rounded duration given that it is not zero.
+
+    See Also
+    --------
+    WeibullDuration : The limit as kappa grows.
+    """
+
+    rv_op = BurrDurationRV()
+
+    @classmethod
+    @strict
+    def dist(
+        cls,
+        log_mean: Any,
+        gamma: Any,
+        kappa: Any,
+        *,
+        resolution: Any = None,
+        merged: bool = False,
+        **kwargs: Any,
+    ) -> TensorVariable:
+        """Create an unnamed duration, outside any model."""
+        given = {"log_mean": log_mean, "gamma": gamma, "kappa": kappa}
+        return cls._dist(given, resolution, merged, kwargs)

@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 import pytensor
 import pytensor.tensor as pt
+from pymc.distributions.shape_utils import convert_dims, shape_from_dims
+from pymc.model import modelcontext
 from pymc.pytensorf import constant_fold
 from pytensor.compile import SharedVariable
 from pytensor.compile.mode import Mode
@@ -13,6 +15,9 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import graph_inputs
 from pytensor.link.basic import Container
 from pytensor.tensor import TensorType, TensorVariable
+from pytensor.tensor.type_other import NoneTypeT
+
+from pymc_ums.distributions.validation import check_fits
 
 
 def as_float_array(label: str, data: Any) -> np.ndarray:
@@ -44,16 +49,23 @@ def as_float_tensor(label: str, data: Any) -> TensorVariable:
     return pt.constant(as_float_array(label, data).astype(pytensor.config.floatX))
 
 
+def is_fixed(x: Variable) -> bool:
+    """Tell whether `x` is a function of constants and ``pm.Data`` alone."""
+    return all(
+        isinstance(root, Constant)
+        or (isinstance(root, SharedVariable) and isinstance(root.type, TensorType))
+        for root in graph_inputs([x])
+    )
+
+
 def current_value(x: Variable) -> np.ndarray | None:
     """Evaluate a function of constants and ``pm.Data``; give None if it is random or unbound."""
     if isinstance(x, Constant):
         return np.asarray(x.data)
     if isinstance(x, SharedVariable):
         return np.asarray(x.get_value())
-    for root in graph_inputs([x]):
-        is_data = isinstance(root, SharedVariable) and isinstance(root.type, TensorType)
-        if not (is_data or isinstance(root, Constant)):
-            return None
+    if not is_fixed(x):
+        return None
     with np.errstate(all="ignore"):
         return np.asarray(pytensor.function([], x, mode=Mode(linker="py", optimizer=None))())
 
@@ -97,6 +109,50 @@ def allow_broadcast(x: TensorVariable, target: tuple[int | None, ...]) -> Tensor
         if shape[axis] == 1 and target[axis] != 1 and not x.type.broadcastable[axis]
     ]
     return pt.specify_broadcastable(x, *axes) if axes else x
+
+
+def is_given(lengths: Any) -> bool:
+    """Tell whether a ``shape`` or ``size`` is set. ``pm.CustomDist`` passes a symbolic None."""
+    return lengths is not None and not isinstance(getattr(lengths, "type", None), NoneTypeT)
+
+
+def _declared_lengths(kwargs: dict[str, Any]) -> Any:
+    return next((kwargs[key] for key in ("shape", "size") if is_given(kwargs.get(key))), None)
+
+
+def fit_to_shape(
+    params: dict[str, TensorVariable], label: str, kwargs: dict[str, Any]
+) -> list[TensorVariable]:
+    """Check an elementwise law's parameters against the shape in `kwargs`, and let them repeat."""
+    if (lengths := _declared_lengths(kwargs)) is None:
+        return list(params.values())
+    shape = tuple(current_length(length) for length in requested_shape(lengths))
+    for name, param in params.items():
+        check_fits(name, current_shape(param), label, shape)
+    return [allow_broadcast(param, shape) for param in params.values()]
+
+
+def check_declared_shape(observed: tuple[int, ...], kwargs: dict[str, Any]) -> None:
+    """Refuse observations whose shape is not the one that `kwargs` declare."""
+    lengths = _declared_lengths(kwargs)
+    if lengths is None and kwargs.get("dims") is not None:
+        lengths = shape_from_dims(convert_dims(kwargs["dims"]), modelcontext(None))
+    if lengths is not None:
+        declared = tuple(current_length(length) for length in requested_shape(lengths))
+        if None not in declared and declared != observed:
+            raise ValueError(
+                f"observed has shape {observed}, but `shape` or `dims` gives {declared}. "
+                "Give them the same length along each axis."
+            )
+
+
+def read_observed(observed: Any) -> tuple[Any, np.ndarray | None]:
+    """Give ``observed`` in a form that PyMC takes, and the numbers that it holds now."""
+    if isinstance(observed, Variable):
+        store_masked_as_nan(observed)
+        return observed, current_value(observed)
+    array = None if observed is None else as_float_array("observed", observed)
+    return array, array
 
 
 class _UnmaskingContainer(Container):

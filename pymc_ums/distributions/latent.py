@@ -20,8 +20,10 @@ from pymc_ums.distributions.inputs import (
     current_length,
     current_shape,
     current_value,
+    is_given,
     requested_shape,
 )
+from pymc_ums.distributions.keywords import check_keywords, strict
 from pymc_ums.distributions.validation import Shape, check_fits, check_positive, naming, refuse
 
 
@@ -122,10 +124,12 @@ class LatentAR1(Continuous):
     rv_op = LatentAR1RV()
 
     def __new__(cls, name: str, *args: Any, **kwargs: Any) -> TensorVariable:
+        check_keywords(cls, kwargs, name)
         with naming(name):
             return super().__new__(cls, name, *args, **kwargs)
 
     @classmethod
+    @strict
     def dist(
         cls, mu: Any, phi: Any, sigma: Any, *, restart: Any = None, **kwargs: Any
     ) -> TensorVariable:
@@ -137,9 +141,9 @@ class LatentAR1(Continuous):
         if restart is not None:
             restart = _as_flags(restart)
 
-        if kwargs.get("shape") is not None:
+        if is_given(kwargs.get("shape")):
             lengths = requested_shape(kwargs["shape"])
-        elif kwargs.get("size") is not None:
+        elif is_given(kwargs.get("size")):
             lengths = (*requested_shape(kwargs["size"]), _implied_length(mu, restart))
         else:
             lengths = (*_implied_batch(mu, phi, sigma, restart), _implied_length(mu, restart))

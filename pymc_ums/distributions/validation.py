@@ -8,6 +8,9 @@ import numpy as np
 
 Shape = tuple[int | None, ...]
 
+MANY_ZEROS = 10.0
+"""Data that should hold this many zeros hold none with probability 0.00005."""
+
 
 @contextmanager
 def naming(name: str) -> Iterator[None]:
@@ -103,7 +106,55 @@ def warn_if_rounded(name: str, y: np.ndarray) -> None:
     if is_coarse and np.all(np.abs(short - np.rint(short)) < 0.05):
         warnings.warn(
             f"Variable '{name}': the durations look rounded to multiples of {step:.3g}. Treating "
-            f"them as exact biases the fit: pass `resolution={step:.3g}`.",
+            f"them as exact biases the fit: pass `resolution={step:.3g}`, with `merged=True` if "
+            "simultaneous events were counted as one.",
+            UserWarning,
+            stacklevel=3,
+        )
+
+
+def check_merged(name: str, y: np.ndarray, resolution: np.ndarray | float) -> None:
+    """Refuse a duration that rounds to zero, among durations said to be merged."""
+    y, resolution = np.broadcast_arrays(y, resolution)
+    remedy = (
+        "With `merged=True` no duration can round to zero: leave `merged` out if ties were kept, "
+        "or check `resolution`."
+    )
+    refuse(f"Variable '{name}': the duration", y, y < resolution / 2, remedy)
+
+
+def check_burr(gamma: np.ndarray | None, kappa: np.ndarray | None, remedy: str = "") -> None:
+    """Refuse shapes at which a Burr duration has no mean. None stands for a random one."""
+    if gamma is not None and kappa is not None:
+        product = np.asarray(gamma * kappa)
+        remedy = f"A Burr duration has a mean only if that exceeds 1.{remedy}"
+        refuse("gamma * kappa", product, ~(product > 1), remedy)
+
+
+def warn_if_merged(
+    name: str, y: np.ndarray, resolution: np.ndarray | float, order: np.ndarray | None
+) -> None:
+    """Warn if rounded durations hold no zero, though their shortest values call for many.
+
+    Near 0 a law's distribution function grows as a power, `order`, and later more slowly. So for
+    each duration of one step there are at least 1 / (3^order - 1) zeros. If the shapes are
+    unknown `order` is None, and the ratio of two steps to one stands in for it.
+    """
+    steps = np.rint(y / resolution)
+    if np.any(steps == 0):
+        return
+    ones = steps == 1
+    if order is None:
+        orders = np.linspace(1, 30, 300)
+        ratios = (5**orders - 3**orders) / (3**orders - 1)
+        order = np.asarray(np.interp((np.sum(steps == 2) + 1) / (ones.sum() + 1), ratios, orders))
+    expected = np.sum(ones / np.expm1(np.log(3) * np.minimum(order, 100.0)))
+    if expected >= MANY_ZEROS:
+        warnings.warn(
+            f"Variable '{name}': no duration is zero, though {ones.sum()} are one step long, which "
+            f"calls for {expected:.0f} zeros or more. If ties were merged, as trade_durations does "
+            "by default, the fit will be badly biased: pass `merged=True`, or keep the ties with "
+            '`ties="keep"`.',
             UserWarning,
             stacklevel=3,
         )

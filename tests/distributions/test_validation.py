@@ -121,7 +121,7 @@ def test_coarse_rounding_is_reported(step):
     y = np.diff(34200 + np.cumsum(ticks) * step)
     with pytest.raises(UserWarning, match=f"'y'.*`resolution={step}`"):
         declare_strictly(y)
-    declare_strictly(y, resolution=step)
+    declare_strictly(y, resolution=step, merged=True)
 
 
 def test_fine_rounding_is_not_reported():

@@ -1,39 +1,77 @@
 """Forms for a duration known only to lie in an interval: rounded, or censored.
 
 The bounds are logs, so ``lower = -inf`` is a duration of 0 and ``upper = inf`` has no limit.
-``eta`` is the log of the law's scale for Weibull, and of its mean for Gamma.
+``eta`` is the mode of the duration's log: the log of a Weibull's scale, or of a Gamma's mean.
 """
 
 import math
+from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from pymc_ums.core.likelihood.forms import Form, Kernel
 from pymc_ums.core.numerics.jit import Array, Column, at, inline, kernel
-from pymc_ums.core.numerics.simd import LOG_2, exp, log, polynomial
+from pymc_ums.core.numerics.simd import LOG_2, exp, log, polynomial, softplus
 
 # log(sinh(z / 2) / (z / 2)) / z^2, in powers of z^2
 _SINH_SERIES = (-1 / 9676800, 1 / 181440, -1 / 2880, 1 / 24)
 _NODES, _WEIGHTS = (tuple(part / 2) for part in np.polynomial.legendre.leggauss(6))
 _PRECISION = 1e-15
 _MAX_TERMS = 100_000
+_FAR_TAIL = -1e3  # A difference of two log probabilities above it is good to 1e-13.
 
 
 @dataclass
 class Interval(Form):
-    """The log probability that a duration lies between ``lower`` and ``upper``."""
+    """The log probability that a duration lies between ``lower`` and ``upper``.
+
+    With a ``floor``, it is divided by the probability of exceeding that. The result need not be
+    concave in eta, and for an interval that starts at the floor it levels off as eta falls.
+    """
 
     shape: Column
     lower: Array
     upper: Array
+    second: Column = 1.0  # the law's other shape, if it has two
+    floor: Column | None = None
 
     @classmethod
     def of(cls, columns: Sequence[Column], size: int) -> "Interval":
-        shape, *bounds = columns
-        return cls(shape, *(np.full(size, x) if isinstance(x, float) else x for x in bounds))
+        shape, lower, upper, *rest = columns
+        bounds = (np.full(size, x) if isinstance(x, float) else x for x in (lower, upper))
+        return cls(shape, *bounds, *rest)  # type: ignore[arg-type]
+
+    @abstractmethod
+    def log_mass(self, eta: Array) -> Array:
+        """As `log_density`, with no regard to the floor."""
+
+    def log_density(self, eta: Array) -> Array:
+        mass = self.log_mass(eta)
+        if self.floor is None:
+            return mass
+        tail = self._past_floor.log_mass(eta)
+        with np.errstate(all="ignore"):
+            mass -= tail
+            if (far := tail < _FAR_TAIL).any():  # the two logs cancel, or are both infinite
+                beyond = np.fmax(self._past(self.upper).log_mass(eta) - tail, -np.inf)
+                accurate = np.where(self.from_floor, np.log(-np.expm1(beyond)), mass)
+                mass[far] = np.fmax(accurate[far], -np.inf)
+        return mass
+
+    @property
+    def from_floor(self) -> Array:
+        """Which intervals start at the floor, but for rounding."""
+        return self.lower < self._past_floor.lower + 1e-9
+
+    @cached_property
+    def _past_floor(self) -> "Interval":
+        return self._past(np.full(self.lower.size, self.floor))
+
+    def _past(self, bound: Array) -> "Interval":
+        return replace(self, lower=bound, upper=np.full(bound.size, np.inf), floor=None)
 
 
 class WeibullInterval(Interval):
@@ -43,22 +81,54 @@ class WeibullInterval(Interval):
     def _log_width(self) -> Array:
         return _log_width(self.shape, self.lower, self.upper)
 
-    def log_density(self, eta: Array) -> Array:
+    def log_mass(self, eta: Array) -> Array:
         return _weibull_interval(eta, self.shape, self.lower, self._log_width)
 
     def kernel(self) -> Kernel:
         return Kernel(1.0, -self.shape, _log_midpoint(self.shape, self.lower, self.upper))
 
 
-class GammaInterval(Interval):
-    """For a Gamma duration."""
+class MergedWeibullInterval(WeibullInterval):
+    """The same for intervals above the floor, at the cost of having none.
 
-    def log_density(self, eta: Array) -> Array:
-        return _gamma_interval(eta, self.shape, self.lower, self.upper)
+    The duration to the power ``shape`` is exponential, so a floor only shifts its bounds.
+    """
+
+    @classmethod
+    def of(cls, columns: Sequence[Column], size: int) -> Interval:
+        whole = WeibullInterval.of(columns, size)
+        shape, floor = whole.shape, np.full(size, whole.floor)
+        with np.errstate(all="ignore"):
+            lower, upper = (_log_width(shape, floor, x) / shape for x in (whole.lower, whole.upper))
+        shifted = WeibullInterval(shape, np.where(whole.from_floor, -np.inf, lower), upper)
+        shifted._log_width = whole._log_width  # type: ignore[attr-defined]
+        return shifted
+
+
+class GammaInterval(Interval):
+    """For a duration whose power ``second`` is Gamma."""
+
+    def log_mass(self, eta: Array) -> Array:
+        return _gamma_interval(eta, self.shape, self.second, self.lower, self.upper)
 
     def kernel(self) -> Kernel:
-        midpoint = _log_midpoint(1.0, self.lower, self.upper)
-        return Kernel(self.shape, -1.0, midpoint + np.log(self.shape))
+        midpoint = _log_midpoint(self.second, self.lower, self.upper)
+        return Kernel(self.shape, -self.second, midpoint + np.log(self.shape))
+
+
+class BurrInterval(Interval):
+    """For a Burr duration, whose gamma is ``shape`` and whose kappa is ``second``."""
+
+    @cached_property
+    def _log_width(self) -> Array:
+        return _log_width(self.shape, self.lower, self.upper)
+
+    def log_mass(self, eta: Array) -> Array:
+        return _burr_interval(eta, self.shape, self.second, self.lower, self._log_width)
+
+    def kernel(self) -> Kernel:
+        """That of the Weibull law, which is the limit as kappa grows."""
+        return Kernel(1.0, -self.shape, _log_midpoint(self.shape, self.lower, self.upper))
 
 
 @inline
@@ -96,6 +166,22 @@ def _weibull_interval(eta: Array, shape: Column, lower: Array, log_width: Array)
             hazard_before = exp(at(shape, j) * (lower[j] - eta[i, j]))
             log_hazard = log_width[j] - at(shape, j) * eta[i, j]
             out[i, j] = _log_one_minus_exp(exp(log_hazard), log_hazard) - hazard_before
+    return out
+
+
+@kernel
+def _burr_interval(
+    eta: Array, gamma: Column, kappa: Column, lower: Array, log_width: Array
+) -> Array:
+    out, log_kappa = np.empty(eta.shape), np.log(kappa)
+    for i in range(eta.shape[0]):
+        for j in range(eta.shape[1]):
+            shift = at(gamma, j) * eta[i, j] + at(log_kappa, j)
+            before = softplus(at(gamma, j) * lower[j] - shift)
+            growth = log_width[j] - shift - before
+            hazard = at(kappa, j) * softplus(growth)
+            log_hazard = growth + at(log_kappa, j) if growth < -40.0 else log(hazard)
+            out[i, j] = _log_one_minus_exp(hazard, log_hazard) - at(kappa, j) * before
     return out
 
 
@@ -150,14 +236,15 @@ def _log_gamma_mass(shape: float, low: float, high: float) -> float:
 
 
 @kernel
-def _gamma_interval(eta: Array, shape: Column, lower: Array, upper: Array) -> Array:
+def _gamma_interval(eta: Array, shape: Column, power: Column, lower: Array, upper: Array) -> Array:
     out = np.empty(eta.shape)
     last, log_shape, normaliser = np.nan, np.nan, np.nan
     for j in range(eta.shape[1]):
         if at(shape, j) != last:
             last = at(shape, j)
             log_shape, normaliser = math.log(last), math.lgamma(last)
+        low, high = at(power, j) * lower[j], at(power, j) * upper[j]
         for i in range(eta.shape[0]):
-            shift = log_shape - eta[i, j]
-            out[i, j] = _log_gamma_mass(last, lower[j] + shift, upper[j] + shift) - normaliser
+            shift = log_shape - at(power, j) * eta[i, j]
+            out[i, j] = _log_gamma_mass(last, low + shift, high + shift) - normaliser
     return out
