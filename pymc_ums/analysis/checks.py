@@ -143,13 +143,20 @@ def loo_log_likelihood(
             if (missing := np.isnan(series.data)).any():
                 dim = f"{series.name}_position"
                 result, axes = result[:, ~missing], ([dim], {dim: np.flatnonzero(~missing)})
-            out[series.name] = chosen.label(result, *axes)
+            out[series.name] = chosen.label(_untied(result), *axes)
     groups = {"posterior": chosen.posterior, "log_likelihood": xr.Dataset(out)}
     if (observed := group(idata, "observed_data")) is not None:
         groups["observed_data"] = observed
     if az.__version__.startswith("0."):
         return az.InferenceData(**groups)
     return xr.DataTree.from_dict(groups)
+
+
+def _untied(draws: Array) -> Array:
+    """ArviZ 1 fails on equal tails, as where no parameter varies. Part them in the 12th digit."""
+    tied = np.sum(draws == draws.min(axis=0), axis=0) > 1
+    nudges = np.linspace(0, 1e-11, len(draws)).reshape(-1, *[1] * (draws.ndim - 1))
+    return draws + tied * nudges * np.maximum(np.abs(draws), 1)
 
 
 def _blanks(path_filter: PathFilter, chosen: Draws) -> list[Array]:

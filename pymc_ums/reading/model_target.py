@@ -18,9 +18,11 @@ from pymc_ums.core.numerics.jit import Array, Index
 from pymc_ums.core.target import Conditional
 from pymc_ums.distributions.validation import check_fits, check_positive, naming, refuse
 from pymc_ums.families import Law
+from pymc_ums.reading.gaps import check_gaps
 from pymc_ums.reading.graphs import as_float
 from pymc_ums.reading.staging import DataFunction, StagedFunction, shared_data
 from pymc_ums.reading.structure import Structure
+from pymc_ums.reading.time_axis import check_time_axis
 from pymc_ums.reading.value_graphs import ValueGraphs, flat, law_fields
 
 Point = Mapping[str, np.ndarray]
@@ -57,6 +59,7 @@ class ModelTarget:
         self.point = self._initial_point(0)
         shapes = {name: np.shape(value) for name, value in self.point.items()}
         self.shape = shapes[self.structure.model.rvs_to_values[self.structure.path].name]
+        check_time_axis(self.structure.model, self.structure.path, self.shape)
         self.rows = int(np.prod(self.shape[:-1]))
         if not self._fits(shapes):
             self._build(shapes, by_series=True)
@@ -65,6 +68,8 @@ class ModelTarget:
             self._build(shapes, by_series=False)
             self._load()
         self._check_start()
+        if self._priors:  # as for sampling
+            check_gaps(self.structure, self.own, self.point)
         self._read = [(x, x.container.storage[0]) for x in self._data]
 
     def pack(self, point: Point) -> Array:

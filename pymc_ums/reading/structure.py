@@ -57,7 +57,8 @@ class Structure:
                     potential,
                     "it is a Potential that depends on the path. Make it an observed variable",
                 )
-        self.children = [rv for rv in model.basic_RVs if path in self.parents(rv)]
+        # PyMC 5's sample_posterior_predictive lists each observed variable a second time.
+        self.children = [rv for rv in dict.fromkeys(model.basic_RVs) if path in self.parents(rv)]
 
     def parents(self, rv: Variable) -> set[Variable]:
         """The model's variables whose values go into the law of ``rv``."""

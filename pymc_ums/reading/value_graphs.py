@@ -81,9 +81,8 @@ class ValueGraphs:
         children = {model.rvs_to_values[rv] for rv in structure.children}
         foreign = self._few((in_path | in_terms) - {*own_values, *children})
 
-        rest = [
-            x for x in (*model.basic_RVs, *model.potentials) if x not in (path, *structure.children)
-        ]
+        factors = dict.fromkeys((*model.basic_RVs, *model.potentials))
+        rest = [x for x in factors if x not in (path, *structure.children)]
         priors = model.logp(vars=rest, sum=False) if rest else []
         self.priors = [x for x in priors if sources([x], self._others) & {*own_values, *foreign}]
 

@@ -63,7 +63,7 @@ def verify(target: ModelTarget) -> None:
 def _reference(target: ModelTarget, variables: list[Variable]) -> DataFunction:
     """The model's elementwise logp of each of ``variables``, and the sum of the other terms."""
     model, graphs = target.structure.model, target.graphs
-    logps = model.logp(vars=variables, sum=False)
+    logps = list(model.logp(vars=variables, sum=False))  # a frozen model keeps the one it returns
     for position, observed in enumerate(graphs.observed, start=1):
         if observed.rv in model.free_RVs and model.rvs_to_transforms[observed.rv] is not None:
             logps[position] -= model.rvs_to_values[observed.rv]  # the log transform's Jacobian
