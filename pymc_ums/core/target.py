@@ -4,24 +4,27 @@ All variables other than the path lie in one unconstrained vector, called ``valu
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_ums.core.gaussian.algebra import Marks, PriorBatch
-from pymc_ums.core.gaussian.ar1 import AR1
+from pymc_ums.core.gaussian.algebra import Marks, Prior, PriorBatch
 from pymc_ums.core.likelihood.terms import Term
+from pymc_ums.core.likelihood.vector_terms import VectorTerm
 from pymc_ums.core.numerics.jit import Array, Column, Index
 
+PriorT = TypeVar("PriorT", bound=Prior)
+TermT = TypeVar("TermT", Term, VectorTerm)
 
-class Conditional(NamedTuple):
+
+class Conditional(NamedTuple, Generic[PriorT, TermT]):
     """The model at one vector of values."""
 
     log_prior: float  # every term of the model that does not involve the path
     series_prior: Column  # by series, those that involve `Layout.series`
-    prior: AR1  # of the path
-    terms: list[Term]
+    prior: PriorT  # of the path: an `AR1` or a `Banded`
+    terms: list[TermT]  # `Term` beside the first, `VectorTerm` beside the second
 
     def log_likelihood(self, h: Array) -> Array:
         """By state, the log-likelihood of its observations."""
@@ -33,7 +36,7 @@ class Conditional(NamedTuple):
 
     def gather(self, by_term: Sequence[Any]) -> Any:
         """The pseudo-data of the states, from each term's in its eta."""
-        total = self.prior.no_data()
+        total: Any = self.prior.no_data()
         for term, own in zip(self.terms, by_term, strict=True):
             term.add_to(total, own)
         return total
@@ -71,6 +74,9 @@ class Target(Protocol):
     marks: Marks  # of the path's starts
     rows: int  # the number of series
     default: Array  # the values at the model's own initial point
+    scalar: bool  # is the prior an `AR1`?
+    effects: slice  # the static states, which no block move changes
+    watched: Index  # states whose mixing counts, like the parameters', in the number of sweeps
 
     def evaluate(self, values: Array) -> Conditional:
         """The model at ``values``. A form that has not changed may be the same object again."""

@@ -31,6 +31,8 @@ Point = Mapping[str, np.ndarray]
 class ModelTarget:
     """The posterior of one path and of the variables ``own``, given all others."""
 
+    scalar, effects, watched = True, slice(0), np.empty(0, np.intp)
+
     def __init__(
         self,
         structure: Structure,

@@ -10,6 +10,8 @@ from pymc_ums.core.target import Conditional, Layout
 
 
 class Toy:
+    scalar, effects, watched = True, slice(0), np.empty(0, np.intp)
+
     def __init__(self, y, ranges):
         self.y, (self.rows, self.n) = y, y.shape
         self.low, self.high = np.transpose(ranges)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_ums.core.gaussian.algebra import Factor, PseudoData
+from pymc_ums.core.gaussian.algebra import Factor, Prior, PseudoData
 from pymc_ums.core.likelihood.terms import Centre
 from pymc_ums.core.numerics.jit import Array, reduction
 from pymc_ums.core.target import Conditional, Target
@@ -120,7 +120,7 @@ class State(NamedTuple):
         return self.approximation.values
 
     @property
-    def model(self) -> Conditional:
+    def model(self) -> Conditional[Prior, Any]:
         """At those values."""
         return self.approximation.model
 

@@ -2,7 +2,8 @@
 
 The moves see a path as one vector of states, and do everything to it through these protocols. So
 they do not know how wide a state is, nor how the states depend on each other. `ar1` implements them
-for a scalar state. The paths of independent series lie end to end, and are equally long.
+for a scalar state, and `banded` for a vector. The paths of independent series lie end to end, and
+are equally long.
 """
 
 from typing import NamedTuple, Protocol
@@ -17,12 +18,17 @@ START = 1
 """Mark of a state that does not depend on those before it. Every series begins with one."""
 KNOT = 2
 """Mark of a state that is held at its current value."""
+TRAILING = 4
+"""The same, for one whose likelihood changes with the block before it, and so belongs to that."""
+FINEST = 1e-12
+"""A state's sd over its size. Far below this, rounding wipes the innovations from the path, which
+then looks as if it fitted perfectly. Such a proposal would be accepted, however poor."""
 
 
 class Knots(NamedTuple):
     """States that are held, so that the blocks between them are independent."""
 
-    marks: Marks  # any mark ends a block
+    marks: Marks  # `START` and `KNOT` end a block
     blocks: int  # a bound on their number
     held: Array  # the path, which is read at the knots
 
@@ -39,7 +45,10 @@ class Factor(Protocol):
 
     @property
     def log_det(self) -> Array:
-        """By series, the log determinant of its precision over the prior's."""
+        """By series, the log determinant of its precision, less the prior's own share.
+
+        That share is ``2 (log_density - log_kernel)`` of the prior, but for a constant.
+        """
 
     def solve(self) -> Array:
         """The mean."""
@@ -54,20 +63,33 @@ class Factor(Protocol):
         """By series, is a state's sd so small beside its size that rounding loses ``u``?"""
 
 
+class BlockProposal(Protocol):
+    """A Gaussian law of the path, given the knots."""
+
+    def draw(self, u: Array) -> Array:
+        """As `Factor.draw`."""
+
+    def log_ratio(self, h: Array, new: Array) -> Array:
+        """By state, the log of its density over the prior's, at ``new`` less that at ``h``."""
+
+
 class Prior(Protocol):
     """The Gaussian law of the path, given the parameters."""
 
     def no_data(self) -> PseudoData:
         """New pseudo-data that say nothing, for the terms to add to."""
 
-    def factorise(self, pseudo: PseudoData, knots: Knots | None = None) -> Factor:
-        """The law of the path given ``pseudo``, and given the knots."""
+    def factorise(self, pseudo: PseudoData) -> Factor:
+        """The law of the path given ``pseudo``."""
+
+    def condition(self, pseudo: PseudoData, knots: Knots) -> BlockProposal:
+        """The same, given the knots too."""
 
     def log_kernel(self, h: Array) -> Array:
-        """By series, the log density less its value at the mode."""
+        """By series, the part of `log_density` that depends on ``h``."""
 
     def log_density(self, h: Array) -> Array:
-        """By series, the log density."""
+        """By series, the log density, but for what `Conditional.log_prior` holds."""
 
     def place_knots(self, h: Array, cost: Array, budget: float, phase: float) -> Knots:
         """Knots between blocks whose states have a total ``cost`` of about ``budget``."""

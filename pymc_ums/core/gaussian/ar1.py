@@ -7,14 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_ums.core.gaussian import kalman
-from pymc_ums.core.gaussian.algebra import KNOT, START, Knots, Marks
+from pymc_ums.core.gaussian.algebra import FINEST, KNOT, START, Knots, Marks
 from pymc_ums.core.gaussian.kalman import DRIFT, FIRST_MEAN, FIRST_SD, PHI, SD, SIGMA
 from pymc_ums.core.gaussian.knots import knot_rate
 from pymc_ums.core.numerics.jit import Array, Column, at, kernel
-
-FINEST = 1e-12
-"""A state's sd over its size. Far below this, rounding wipes the innovations from the path, which
-then looks as if it fitted perfectly. Such a proposal would be accepted, however poor."""
 
 
 class Diagonal(NamedTuple):
@@ -52,6 +48,19 @@ class AR1Factor(NamedTuple):
         return _blurred(self.backward, h, self.log_det.size)
 
 
+class HeldAR1(NamedTuple):
+    """The law of the path given the knots. It implements `BlockProposal`."""
+
+    factor: AR1Factor
+    pseudo: Diagonal
+
+    def draw(self, u: Array) -> Array:
+        return self.factor.draw(u)
+
+    def log_ratio(self, h: Array, new: Array) -> Array:
+        return self.pseudo.log_ratio(h, new)
+
+
 class AR1(NamedTuple):
     """The prior of ``x = h - level``: ``x[t] = drift + phi x[t - 1] + sigma eps``.
 
@@ -65,10 +74,15 @@ class AR1(NamedTuple):
     def no_data(self) -> Diagonal:
         return Diagonal(np.zeros(self.marks.size), np.zeros(self.marks.size))
 
-    def factorise(self, pseudo: Any, knots: Knots | None = None) -> AR1Factor:
-        marks, h = (self.marks, pseudo.linear) if knots is None else (knots.marks, knots.held)
-        filtered = kalman.forward_filter(self.coefficients, self.level, marks, *pseudo, h)
-        return AR1Factor(filtered[0], filtered[1], self.level)
+    def factorise(self, pseudo: Any) -> AR1Factor:
+        return self._filtered(self.marks, pseudo, pseudo.linear)
+
+    def condition(self, pseudo: Any, knots: Knots) -> HeldAR1:
+        return HeldAR1(self._filtered(knots.marks, pseudo, knots.held), pseudo)
+
+    def _filtered(self, marks: Marks, pseudo: Diagonal, h: Array) -> AR1Factor:
+        backward, log_det = kalman.forward_filter(self.coefficients, self.level, marks, *pseudo, h)
+        return AR1Factor(backward, log_det, self.level)
 
     def log_kernel(self, h: Array) -> Array:
         return kalman.log_prior_kernel(*self, h)

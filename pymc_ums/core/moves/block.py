@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_ums.core.approximation.gaussian import State
-from pymc_ums.core.gaussian.algebra import KNOT, Marks
+from pymc_ums.core.gaussian.algebra import KNOT, START, Marks
 from pymc_ums.core.likelihood import mixtures
 from pymc_ums.core.moves.indicators import Augmentation
 from pymc_ums.core.moves.metropolis import PathInfo, log_correction
@@ -25,11 +25,12 @@ def block_move(
     augmentation = None if table is None else Augmentation(rng, state, table)
     pseudo = state.approximation.pseudo if augmentation is None else augmentation.pseudo
     # (b)(ii) Filter forwards, and sample backwards.
-    h = prior.factorise(pseudo, knots).draw(rng.standard_normal(state.h.size))
+    law = prior.condition(pseudo, knots)
+    h = law.draw(rng.standard_normal(state.h.size))
     proposal = State.at(state.approximation, h)
     # (b)(iii) Correct.
     ratio = 0.0 if augmentation is None else augmentation.log_probability_ratio(h)
-    log_ratio = log_correction(state, proposal, pseudo, ratio)
+    log_ratio = log_correction(state, proposal, law, ratio)
     uniforms = rng.random(knots.blocks)
     acceptance = _accept_blocks(*state[1:], *proposal[1:], log_ratio, knots.marks, uniforms)
     return proposal, PathInfo(acceptance, log_ratio)
@@ -54,7 +55,7 @@ def _accept_blocks(
         t += one
         keep_new = False
         if not marks[first] & KNOT:
-            while t < size and not marks[t]:
+            while t < size and not marks[t] & (START | KNOT):
                 total += log_ratio[t]
                 t += one
             probability = 1.0 if total >= 0.0 else np.exp(total) if total < 0.0 else 0.0

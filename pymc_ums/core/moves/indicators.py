@@ -42,7 +42,9 @@ class Augmentation:
                 *table[1:], rows, *exp_exp, eta, centre, rng.random(eta.size), *own
             )
             self._drawn.append(_Drawn(term, exp_exp, rows, *drawn))
-        self.pseudo: PseudoData = state.model.gather(by_term)
+        self.pseudo: PseudoData = (
+            state.model.gather(by_term) if self._drawn else state.approximation.pseudo
+        )
 
     def log_probability_ratio(self, h: Array) -> Column:
         """By state, the indicators' log probability at ``h`` less that where they were drawn."""

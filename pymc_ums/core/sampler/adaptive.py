@@ -5,6 +5,7 @@ import numpy as np
 from pymc_ums.core.approximation.gaussian import State, Whitened
 from pymc_ums.core.likelihood import mixtures
 from pymc_ums.core.moves.block import block_move
+from pymc_ums.core.moves.effects import effects_move
 from pymc_ums.core.moves.joint import joint_moves
 from pymc_ums.core.moves.metropolis import PathInfo
 from pymc_ums.core.moves.single_site import single_site_move
@@ -81,9 +82,16 @@ def _move_path(
 def _move_parameters(
     rng: np.random.Generator, state: State, tuning: AdaptiveTuning, tune: bool
 ) -> tuple[State, float, AdaptiveTuning]:
-    if not tuning.plans:
+    effects = state.approximation.target.effects
+    if not (tuning.plans or effects.stop):
         return state, np.nan, tuning
     now, rates, plans = state.approximation.whiten(state), [], []
+    if effects.stop:
+        now, rate = effects_move(rng, now, effects, tuning.effects_step)
+        rates.append(rate)
+        if tune:
+            step = step_sizes.after_effects_move(tuning.effects_step, rate)
+            tuning = tuning._replace(effects_step=step)
     for plan in tuning.plans:
         now, accepted, plan = _follow(rng, now, plan, tune)
         rates += accepted

@@ -36,6 +36,8 @@ def refit_blocks(old: list[Block], draws: Array, layout: Layout) -> tuple[list[B
 
     Also return each block's (draws, groups, d) residuals from that regression.
     """
+    if not old:
+        return [], []
     leaders = old[0].index[0] if len(old[0].index) == 1 else layout.foreign[:0]
     anchors = [layout.foreign, *[np.concatenate([leaders, layout.foreign])] * (len(old) - 1)]
     fitted = [_refit(*each, draws, layout) for each in zip(old, anchors, strict=True)]

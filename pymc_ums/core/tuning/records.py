@@ -41,7 +41,7 @@ class Window(NamedTuple):
 
     draws: int
     end: int  # the number of draws at which to refit
-    history: Array  # the tracked values after each sweep, and rows to spare
+    history: Array  # the tracked values and watched states after each sweep, and rows to spare
     sweeps: int  # rows in use
     moments: tuple[Array, ...]  # by term, sums of eta less its centre, and of the square
     summed: int  # draws in those sums
@@ -54,7 +54,7 @@ class Findings(NamedTuple):
     out_of_reach: bool = False  # does the Gaussian approximation fail along one?
     crawling: int = NOWHERE  # a coordinate that another step must move along one
     inefficiency: float = 1.0  # of the slowest parameter, in sweeps
-    slow: tuple[int, ...] = ()  # the coordinates that are at least half as slow, worst first
+    slow: tuple[int, ...] = ()  # columns of the history at least half as slow, worst first
 
 
 class AdaptiveTuning(NamedTuple):
@@ -68,6 +68,7 @@ class AdaptiveTuning(NamedTuple):
     plans: tuple[Plan, ...]
     window: Window
     findings: Findings
+    effects_step: float = 1.0  # see `effects_move`
 
 
 class PaperTuning(NamedTuple):

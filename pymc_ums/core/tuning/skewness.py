@@ -49,7 +49,8 @@ def rehearse(tuning: AdaptiveTuning, state: State) -> None:
     """Call the kernels that `choose` is likely to."""
     target = state.approximation.target
     is_rough(tuning)
-    if tuning.plans and target.layout.in_form.any() and _size(tuning, state) <= LONGEST_SEARCHED:
+    shaped = target.scalar and tuning.plans and target.layout.in_form.any()
+    if shaped and _size(tuning, state) <= LONGEST_SEARCHED:
         skewed = SkewedApproximator(target, tuning.centres, state.values)
         skewed.at(state.values).log_evidence()
         skewed.adopt(state)

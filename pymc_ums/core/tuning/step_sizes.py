@@ -10,7 +10,7 @@ from pymc_ums.core.numerics.jit import Array, kernel
 from pymc_ums.core.tuning.records import KnotSpacing, Plan
 
 PATH_ACCEPTANCE = 0.85
-WALK_ACCEPTANCE = 0.35
+WALK_ACCEPTANCE = EFFECTS_ACCEPTANCE = 0.35
 LONGEST_JUMP = 8.0  # squared, in sds: a few long ones must not decide between the kinds of proposal
 LEAST_RIDGE_SHARE, MOST_RIDGE_SHARE = 0.15, 0.6  # of the sweeps
 
@@ -34,6 +34,11 @@ def after_joint_moves(plan: Plan, infos: list[JointInfo]) -> Plan:
             block.walk_scale[:] *= np.exp(rate * (acceptance - WALK_ACCEPTANCE))
             block.walk_scale.clip(1e-6, 10.0, out=block.walk_scale)
     return plan
+
+
+def after_effects_move(step: float, acceptance: float) -> float:
+    """Shorten the step from an independent draw only if too few are accepted."""
+    return min(max(step * math.exp(0.1 * (acceptance - EFFECTS_ACCEPTANCE)), 1e-3), 1.0)
 
 
 def after_ridge_move(plan: Plan, info: JointInfo) -> Plan:

@@ -4,19 +4,19 @@ This is no Markov move. It gives the moves their first centres and proposals, an
 tuning a place to jump to.
 """
 
-from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_ums.core.approximation.gaussian import Approximation, Approximator
+from pymc_ums.core.approximation.gaussian import Approximator
 from pymc_ums.core.gaussian.kalman import FIRST_SD, PHI, SIGMA
-from pymc_ums.core.likelihood.terms import NODES, WEIGHTS, Centre, Term
-from pymc_ums.core.numerics.ascent import Objective, ascend, curvature, first_basis
+from pymc_ums.core.likelihood.terms import Centre
+from pymc_ums.core.numerics.ascent import ascend, curvature, first_basis
 from pymc_ums.core.numerics.jit import Array, Index
 from pymc_ums.core.numerics.stencil import newton, stencil
 from pymc_ums.core.target import Target
+from pymc_ums.core.tuning.centres import bound, first_centres, settle
 
 LARGEST_BLOCK = 32
 MOST_ROUNDS = 80
@@ -57,7 +57,7 @@ def warm_start(target: Target, values: Array, own: list[Index], move_foreign: bo
     # Hyperparameters stay put: a hierarchy's joint mode lies at the bottom of its funnel.
     direct = layout.in_path | layout.in_terms
     best = _Climb(target, values, None, among(direct)).run(ROUGH_TOLERANCE)
-    if among(layout.in_spread):
+    if target.scalar and among(layout.in_spread):
         smooth = _smooth_path(target, values, among(layout.in_spread))
         other = _Climb(target, smooth, None, among(direct & ~layout.in_spread))
         other.run(10 * ROUGH_TOLERANCE)
@@ -72,7 +72,7 @@ def warm_start(target: Target, values: Array, own: list[Index], move_foreign: bo
             "returns of zero. Mark days without trading as missing, or bound sigma's prior."
         )
 
-    objective = _bound(target, best.centres)
+    objective = bound(target, best.centres)
     known = {index.tobytes(): basis for index, basis in zip(best.blocks, best.bases, strict=True)}
     roots = [
         known[key]
@@ -86,8 +86,8 @@ def warm_start(target: Target, values: Array, own: list[Index], move_foreign: bo
 def cold_start(target: Target, own: list[Index]) -> WarmStart:
     """A start with no climbing, that calls each kernel which `warm_start` calls."""
     values = target.default
-    centres = _first_centres(target, values)
-    _bound(target, centres)(values)
+    centres = first_centres(target, values)
+    bound(target, centres)(values)
     newton(*stencil(1)[1:], np.zeros(3))
     return WarmStart(values, centres, [first_basis(index) for index in own])
 
@@ -99,7 +99,7 @@ class _Climb:
         self, target: Target, values: Array, centres: tuple[Centre, ...] | None, blocks: list[Index]
     ):
         self.target, self.values, self.blocks = target, values, blocks
-        self.centres = _first_centres(target, values) if centres is None else centres
+        self.centres = first_centres(target, values) if centres is None else centres
         self.bases = [first_basis(index) for index in blocks]
         self.converged, self.height = False, -np.inf
 
@@ -108,22 +108,23 @@ class _Climb:
         cheap = sum(index.shape[1] for index in self.blocks) <= 6
         gain, self.converged = np.inf, False
         for count in range(MOST_ROUNDS):
-            self.centres = _settle(self.target, self.values, self.centres)
+            self.centres = settle(self.target, self.values, self.centres)
             rough = tolerance > TOLERANCE
             cross_terms = cheap or count % 6 == 5 or (gain < tolerance and not rough)
             self.values, gain = ascend(
-                _bound(self.target, self.centres), self.values, self.blocks, self.bases, cross_terms
+                bound(self.target, self.centres), self.values, self.blocks, self.bases, cross_terms
             )
             if gain < tolerance and (cross_terms or rough) and count >= 2:
                 self.converged = True
                 break
-        self.height = _bound(self.target, self.centres)(self.values)[-1]
+        self.height = bound(self.target, self.centres)(self.values)[-1]
         return self
 
 
 def _smooth_path(target: Target, values: Array, blocks: list[Index]) -> Array:
     """Values at which phi is near 0.9, and sigma is small beside the observations' noise."""
-    precision = Approximator(target, _first_centres(target, values)).at(values).pseudo.precision
+    pseudo: Any = Approximator(target, first_centres(target, values)).at(values).pseudo
+    precision = pseudo.precision
     sigma = 0.2 / np.sqrt(np.median(precision[precision > 0])) if np.any(precision > 0) else 0.2
 
     def objective(values: Array) -> Array:
@@ -139,74 +140,3 @@ def _smooth_path(target: Target, values: Array, blocks: list[Index]) -> Array:
         if gain < 10:
             break
     return values
-
-
-def _first_centres(target: Target, values: Array) -> tuple[Centre, ...]:
-    centres = []
-    for guess in target.guesses(values):
-        known = np.isfinite(guess)
-        low, middle, high = np.percentile(guess[known], [25, 50, 75]) if known.any() else (0, 0, 0)
-        sd = np.full(guess.size, 0.01 * (high - low or 1.0))
-        centres.append(Centre(np.where(known, guess, middle), sd))
-    return tuple(centres)
-
-
-def _moments(approximation: Approximation) -> tuple[Array, Array, list[Centre]]:
-    """The mean and variance of each state, and the mean and sd of each eta."""
-    mean, variance = approximation.factor.moments()
-    sd = np.sqrt(variance)
-    return mean, variance, [term.centre(mean, sd) for term in approximation.model.terms]
-
-
-def _bound(target: Target, centres: tuple[Centre, ...]) -> Objective:
-    """The evidence lower bound of the Gaussian approximation."""
-    approximator = Approximator(target, centres)
-
-    def objective(values: Array) -> Array:
-        approximation = approximator.at(values)
-        mean, variance, moments = _moments(approximation)
-        expected = (
-            0.5 * approximation.pseudo.precision * variance
-        )  # the prior's and the entropy's share
-        for term, eta in zip(approximation.model.terms, moments, strict=True):
-            for node, weight in zip(NODES, WEIGHTS, strict=True):  # one at a time, for memory
-                density = term.log_density((eta.mean + node * eta.sd)[None])[0]
-                expected += weight * term.by_state(density, mean.size)
-        return approximation.model.with_priors(approximation.log_density(mean, expected))
-
-    return objective
-
-
-def _settle(target: Target, values: Array, centres: tuple[Centre, ...]) -> tuple[Centre, ...]:
-    """Move the centres to the moments of the approximation that they give: Newton's method."""
-    terms = target.evaluate(values).terms
-    for _ in range(30):
-        aims = _moments(Approximator(target, centres).at(values))[2]
-        steps = [_guarded_step(*each) for each in zip(terms, centres, aims, strict=True)]
-        centres = tuple(centre for centre, _ in steps)
-        if all(distance < 0.1 for _, distance in steps):
-            break
-    return centres
-
-
-def _guarded_step(term: Term, old: Centre, aim: Centre) -> tuple[Centre, float]:
-    """A centre on the way to ``aim``, and the longest distance that was to go, in sds."""
-
-    def worst(centre: Centre) -> Array:
-        nodes = (centre.mean + node * centre.sd for node in NODES)
-        return reduce(np.minimum, (term.log_density(eta[None])[0] for eta in nodes))
-
-    floor = 1e-6 * (1e-3 + np.abs(old.mean))  # below it, rounding hides the curvature
-    shift = np.nan_to_num(aim.mean - old.mean, copy=False)
-    growth = np.nan_to_num(np.log(np.maximum(aim.sd, floor) / old.sd), copy=False)
-    # A step from a flat stretch can land far up the exponential wall, and from there each step
-    # back is tiny. So halve the step of any observation that would lose too much.
-    least = 2 * worst(old) - term.log_density(old.mean[None])[0] - 10.0
-    length = np.full(shift.size, 0.8)
-    for _ in range(12):
-        centre = Centre(old.mean + length * shift, old.sd * np.exp(length * growth))
-        too_far = ~(worst(centre) >= least)
-        if not too_far.any():
-            break
-        length[too_far] *= 0.5
-    return centre, np.max(np.abs(shift) / centre.sd + np.abs(growth), initial=0)

@@ -36,18 +36,19 @@ def begin(target: Target, blocks: list[Index], start: WarmStart) -> AdaptiveTuni
         Plan(proposal_fit.first_block(layout, index, start.values, roots), 1, 0.3, np.zeros((2, 3)))
         for index, roots in zip(blocks, start.roots, strict=True)
     )
-    window = _first_window(layout, start.centres)
+    window = _first_window(target, start.centres)
     return AdaptiveTuning(
         start.centres, None, FEWEST_SWEEPS, gaussian, mixture, plans, window, Findings()
     )
 
 
 def record_sweep(tuning: AdaptiveTuning, state: State) -> AdaptiveTuning:
-    """Note the parameters."""
+    """Note the parameters, and the watched states."""
     history, sweeps = tuning.window.history, tuning.window.sweeps
     if sweeps == len(history):
         history = np.pad(history, [(0, max(sweeps, FIRST_WINDOW)), (0, 0)])
-    history[sweeps] = state.values[: history.shape[1]]
+    watched = state.h[state.approximation.target.watched]
+    history[sweeps] = np.append(state.values[: history.shape[1] - watched.size], watched)
     return tuning._replace(window=tuning.window._replace(history=history, sweeps=sweeps + 1))
 
 
@@ -63,7 +64,7 @@ def record_draw(
         return tuning._replace(window=window)
     rough = skewness.is_rough(tuning)
     tuning = _refit(tuning._replace(window=window._replace(end=2 * window.end)), layout)
-    if lead_in or not tuning.plans:
+    if lead_in or not (tuning.plans and state.approximation.target.scalar):
         return tuning
     typical = state.values.copy()
     recent = window.history[window.sweeps // 2 : window.sweeps]
@@ -75,11 +76,12 @@ def finish(tuning: AdaptiveTuning, target: Target) -> AdaptiveTuning:
     """Refit for the last time, and drop the draws."""
     if tuning.window.summed >= FIRST_WINDOW:
         tuning = _refit(tuning, target.layout)
-    return tuning._replace(window=_first_window(target.layout, tuning.centres))
+    return tuning._replace(window=_first_window(target, tuning.centres))
 
 
-def _first_window(layout: Layout, centres: Sequence[Centre]) -> Window:
-    return Window(0, FIRST_WINDOW, np.zeros((0, layout.tracked)), 0, _no_moments(centres), 0)
+def _first_window(target: Target, centres: Sequence[Centre]) -> Window:
+    history = np.zeros((0, target.layout.tracked + target.watched.size))
+    return Window(0, FIRST_WINDOW, history, 0, _no_moments(centres), 0)
 
 
 def _no_moments(centres: Sequence[Centre]) -> tuple[Array, ...]:
@@ -93,7 +95,11 @@ def _refit(tuning: AdaptiveTuning, layout: Layout) -> AdaptiveTuning:
         gaussian_knots=_refit_knots(tuning.gaussian_knots),
         mixture_knots=_refit_knots(tuning.mixture_knots),
     )
-    return _refit_plans(tuning, layout) if tuning.plans else tuning
+    return (
+        _refit_plans(tuning, layout)
+        if tuning.plans or tuning.window.history.shape[1] > layout.tracked
+        else tuning
+    )
 
 
 def _refit_centres(centres: Sequence[Centre], window: Window) -> tuple[Centre, ...]:
@@ -116,12 +122,15 @@ def _refit_plans(tuning: AdaptiveTuning, layout: Layout) -> AdaptiveTuning:
     window = tuning.window
     draws = window.history[window.sweeps // 5 : window.sweeps]
     blocks, residuals = proposal_fit.refit_blocks([x.block for x in tuning.plans], draws, layout)
+    columns = [block.index.ravel() for block in blocks]
+    if (watched := np.arange(layout.tracked, draws.shape[1])).size:
+        columns, residuals = [*columns, watched], [*residuals, draws[:, watched]]
     factors = [
         proposal_fit.inefficiency(rankdata(x.reshape(len(x), -1)[-(len(x) * 5 // 8) :], axis=0))
         for x in residuals
     ]
     worst = max(1.0, *(float(np.quantile(x, 0.98)) for x in factors))
-    every, index = np.concatenate(factors), np.concatenate([x.index.ravel() for x in blocks])
+    every, index = np.concatenate(factors), np.concatenate(columns)
     slow = index[np.argsort(-every)[: min(np.count_nonzero(every > worst / 2), MOST_NAMED)]]
     findings = tuning.findings._replace(inefficiency=worst, slow=tuple(slow.tolist()))
     moving = layout.foreign[np.ptp(draws[:, layout.foreign], axis=0) > 0]

@@ -1,0 +1,241 @@
+"""The Gaussian algebra of a vector state: a banded precision with a dense border.
+
+The states of all paths are interleaved, so that whatever ties some of them together spans at most
+``width + 1`` places. Static effects come last, and are taken by a Schur complement. There is no
+state-space form, so an AR(p) or a season needs no singular noise.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_ums.core.gaussian import cholesky
+from pymc_ums.core.gaussian.algebra import FINEST, KNOT, START, TRAILING, Knots, Marks
+from pymc_ums.core.gaussian.knots import knot_rate
+from pymc_ums.core.gaussian.linear_maps import Information, LinearMap, Quadratic
+from pymc_ums.core.numerics.jit import Array, kernel
+
+WELL_CONDITIONED = 1e-6
+"""Of a pivot over its diagonal. Below it, the factor is not trusted to be that of the matrix."""
+
+
+class Shape(NamedTuple):
+    """The size of the algebra."""
+
+    states: int  # of the paths
+    width: int
+    effects: int
+    exact: bool  # are the observations Gaussian too? Then no knots are needed.
+
+
+class Triangle(NamedTuple):
+    """The Gaussian law of x with ``D^(1/2) L' x = shift + u``."""
+
+    lower: Array
+    width: cholesky.Width
+    sd: Array
+    shift: Array
+    least_pivot: float
+
+    @classmethod
+    def of(cls, band: Array, linear: Array) -> "Triangle":
+        """From a precision and a linear term. If the first is singular, all is NaN."""
+        width = cholesky.unrolled(band.shape[1] - 1)
+        lower, inverse, least = cholesky.factorise(band, width)
+        sd = np.sqrt(inverse) if least > 0 else np.full(inverse.size, np.nan)
+        return cls(lower, width, sd, sd * cholesky.forward(lower, width, linear), least)
+
+    def draw(self, u: Array) -> Array:
+        """The x of ``u``."""
+        return cholesky.backward(*self[:4], u)
+
+    def whiten(self, x: Array) -> Array:
+        """The u of ``x``."""
+        return cholesky.whiten(*self[:4], x)
+
+
+class Pseudo(NamedTuple):
+    """Quadratics in the predictors of each term. It implements `PseudoData`."""
+
+    information: Information  # of those, and of the prior
+    parts: list[tuple[LinearMap, Quadratic]]
+
+    def add(self, predictors: LinearMap, quadratic: Quadratic) -> None:
+        """Add one term's."""
+        self.information.add(predictors, quadratic)
+        self.parts.append((predictors, quadratic))
+
+    def log_ratio(self, h: Array, new: Array) -> Array:
+        return _by_state(self.parts, new) - _by_state(self.parts, h)
+
+
+class BorderedFactor(NamedTuple):
+    """The effects' marginal law, and the paths' given those. It implements `Factor`."""
+
+    paths: Triangle
+    coupling: Array  # (states, effects): what each effect takes from the shift of ``paths``
+    effects: Triangle | None
+
+    @property
+    def log_det(self) -> Array:
+        parts = (x for x in (self.paths, self.effects) if x is not None)
+        return np.array([-2 * sum(np.log(x.sd).sum() for x in parts)])
+
+    def solve(self) -> Array:
+        return self.draw(np.zeros(sum(self.coupling.shape)))
+
+    def draw(self, u: Array) -> Array:
+        if self.effects is None:
+            return self.paths.draw(u)
+        n = len(self.coupling)
+        effects = self.effects.draw(u[n:])
+        return np.concatenate([self.paths.draw(u[:n] - self.coupling @ effects), effects])
+
+    def whiten(self, h: Array) -> Array:
+        if self.effects is None:
+            return self.paths.whiten(h)
+        paths, effects = h[: len(self.coupling)], h[len(self.coupling) :]
+        u = self.paths.whiten(paths) + self.coupling @ effects
+        return np.concatenate([u, self.effects.whiten(effects)])
+
+    def blurred(self, h: Array) -> NDArray[np.bool_]:
+        sd = self.paths.sd if self.effects is None else np.append(self.paths.sd, self.effects.sd)
+        return np.array([_blurred(sd, h)])
+
+
+class HeldFactor(NamedTuple):
+    """The law of the paths given the knots and the effects. It implements `BlockProposal`."""
+
+    paths: Triangle
+    knots: Knots
+    prior: "Banded"
+    pseudo: Pseudo
+
+    def draw(self, u: Array) -> Array:
+        n, h = self.paths.sd.size, self.knots.held.copy()
+        np.copyto(h[:n], self.paths.draw(u[:n]), where=self.knots.marks[:n] != TRAILING)
+        return h
+
+    def log_ratio(self, h: Array, new: Array) -> Array:
+        if self.paths.least_pivot > WELL_CONDITIONED:
+            return self.pseudo.log_ratio(h, new)
+        # Rounding has made this another law than prior times pseudo-data, so ask it itself.
+        n, ratio = self.paths.sd.size, self.prior.by_state(h) - self.prior.by_state(new)
+        ratio[:n] += 0.5 * (self.paths.whiten(h[:n]) ** 2 - self.paths.whiten(new[:n]) ** 2)
+        return ratio
+
+
+class Banded(NamedTuple):
+    """All of a model's log density that is quadratic in the states. It implements `Prior`.
+
+    That includes Gaussian observations. Its normaliser is left to `Conditional.log_prior`.
+    """
+
+    shape: Shape
+    parts: list[tuple[LinearMap, Quadratic]]
+
+    def no_data(self) -> Pseudo:
+        information = Information.empty(*self.shape[:3])
+        for part in self.parts:
+            information.add(*part)
+        return Pseudo(information, [])
+
+    def factorise(self, pseudo: Any) -> BorderedFactor:
+        (band, border, corner, linear), n = pseudo.information, self.shape.states
+        paths = Triangle.of(band, linear[:n])
+        if not self.shape.effects:
+            return BorderedFactor(paths, border, None)
+        coupling = cholesky.forward_columns(paths.lower, paths.sd, border)
+        schur = cholesky.as_band(corner - coupling.T @ coupling)
+        effects = Triangle.of(schur, linear[n:] - paths.shift @ coupling)
+        return BorderedFactor(paths, coupling, effects)
+
+    def condition(self, pseudo: Any, knots: Knots) -> HeldFactor:
+        (band, border, _, linear), n = pseudo.information, self.shape.states
+        linear = linear[:n] - border @ knots.held[n:] if border.size else linear.copy()
+        band = cholesky.hold(band, linear, knots.marks[:n] == TRAILING, knots.held)
+        return HeldFactor(Triangle.of(band, linear), knots, self, pseudo)
+
+    def by_state(self, h: Array) -> Array:
+        """The terms of `log_kernel`, under their owners."""
+        return _by_state(self.parts, h)
+
+    def log_kernel(self, h: Array) -> Array:
+        return np.array([sum((x.log_density(eta(h)).sum() for eta, x in self.parts), 0.0)])
+
+    def log_density(self, h: Array) -> Array:
+        return self.log_kernel(h)
+
+    def place_knots(self, h: Array, cost: Array, budget: float, phase: float) -> Knots:
+        marks, blocks = _place_knots(cost, budget, phase, *self.shape)
+        return Knots(marks, blocks, h)
+
+    def jitter(self, h: Array, steps: Array, pseudo: Any) -> Array:
+        """Only states that nothing ties together: one in every ``width + 1``."""
+        n, stride = self.shape.states, self.shape.width + 1
+        # The size of a step is independent of its sign, so the proposal stays symmetric.
+        chosen, new = slice(int(1e6 * abs(steps[-1])) % stride, n, stride), h.copy()
+        new[chosen] += steps[chosen] / np.sqrt(pseudo.information.band[chosen, -1])
+        return np.where(np.isfinite(new), new, h)
+
+    def accept_in_turn(
+        self, h: Array, likelihood: Array, new: Array, new_likelihood: Array, exponentials: Array
+    ) -> None:
+        gain = self.by_state(new) - self.by_state(h) + (new_likelihood - likelihood)
+        _accept_apart(h, likelihood, new, new_likelihood, gain, exponentials, *self.shape[:2])
+
+
+def _by_state(parts: list[tuple[LinearMap, Quadratic]], h: Array) -> Array:
+    total = np.zeros(h.size)
+    for predictors, quadratic in parts:
+        total += predictors.by_state(quadratic.log_density(predictors(h)), h.size)
+    return total
+
+
+@kernel
+def _blurred(sd: Array, h: Array) -> bool:
+    count = 0
+    for t in range(h.size):
+        count += not sd[t] >= FINEST * abs(h[t])
+    return count > 0
+
+
+@kernel
+def _place_knots(
+    cost: Array, budget: float, phase: float, states: int, width: int, effects: int, exact: bool
+) -> tuple[Marks, int]:
+    """A knot is as wide as the band. It belongs to the block before, as do the rows that it owns."""
+    marks = np.zeros(states + effects, np.uint8)
+    marks[0], marks[states:] = START, KNOT
+    blocks, t = 1, 0
+    while t < states and not exact:
+        phase += knot_rate(cost[t], 1.0 / budget)
+        t += 1
+        if phase >= 1.0:
+            phase -= 1.0
+            marks[t : min(t + width, states)] = TRAILING
+            if (t := t + width) < states:
+                marks[t] = START
+                blocks += 1
+    return marks, blocks
+
+
+@kernel
+def _accept_apart(
+    h: Array,
+    likelihood: Array,
+    new: Array,
+    new_likelihood: Array,
+    gain: Array,
+    exponentials: Array,
+    states: int,
+    width: int,
+) -> None:
+    for t in range(states):
+        if new[t] != h[t]:
+            end = min(t + width + 1, states)
+            if not gain[t:end].sum() > -exponentials[t]:
+                new[t] = h[t]
+                for s in range(t, end):
+                    new_likelihood[s] = likelihood[s]

@@ -1,0 +1,115 @@
+"""The warm start's centres, and the evidence lower bound that it climbs.
+
+A scalar state has its moments in closed form. For a vector state a few fixed draws stand in.
+"""
+
+from functools import lru_cache, reduce
+from typing import Any
+
+import numpy as np
+
+from pymc_ums.core.approximation.gaussian import Approximation, Approximator
+from pymc_ums.core.likelihood.terms import NODES, WEIGHTS, Centre, Term
+from pymc_ums.core.numerics.ascent import Objective
+from pymc_ums.core.numerics.jit import Array
+from pymc_ums.core.target import Target
+
+DRAWS = 12  # for the sd of a vector state's predictors
+
+
+def first_centres(target: Target, values: Array) -> tuple[Centre, ...]:
+    """Narrow ones, where the target guesses."""
+    centres = []
+    for guess in target.guesses(values):
+        known = np.isfinite(guess)
+        low, middle, high = np.percentile(guess[known], [25, 50, 75]) if known.any() else (0, 0, 0)
+        sd = np.full(guess.size, 0.01 * (high - low or 1.0))
+        centres.append(Centre(np.where(known, guess, middle), sd))
+    return tuple(centres)
+
+
+def _moments(approximation: Approximation) -> tuple[Array, Array, list[Centre]]:
+    """The mean and variance of each state, and the mean and sd of each eta."""
+    factor: Any = approximation.factor
+    mean, variance = factor.moments()
+    sd = np.sqrt(variance)
+    return mean, variance, [term.centre(mean, sd) for term in approximation.model.terms]
+
+
+def _aims(approximation: Approximation) -> list[Centre]:
+    """The mean and sd of each eta."""
+    if approximation.target.scalar:
+        return _moments(approximation)[2]
+    factor, terms = approximation.factor, approximation.model.terms
+    middle = factor.solve()
+    means = [term.predictor(middle) for term in terms]
+    squares = [np.zeros(mean.size) for mean in means]
+    for h in map(factor.draw, _fixed_draws(middle.size)):
+        for total, term, mean in zip(squares, terms, means, strict=True):
+            total += (term.predictor(h) - mean) ** 2
+    return [Centre(mean, np.sqrt(x / DRAWS)) for mean, x in zip(means, squares, strict=True)]
+
+
+@lru_cache(maxsize=1)
+def _fixed_draws(size: int) -> Array:
+    draws = np.random.default_rng(0).standard_normal((DRAWS, size))
+    return draws / np.sqrt(np.mean(draws**2, axis=0))
+
+
+def bound(target: Target, centres: tuple[Centre, ...]) -> Objective:
+    """The evidence lower bound of the Gaussian approximation."""
+    approximator = Approximator(target, centres)
+
+    def sampled(values: Array) -> Array:
+        approximation, u = approximator.at(values), _fixed_draws(target.marks.size)[0]
+        pair = approximation.colour(u).log_density + approximation.colour(-u).log_density
+        return approximation.model.with_priors(0.5 * pair)
+
+    def objective(values: Array) -> Array:
+        approximation: Any = approximator.at(values)
+        mean, variance, moments = _moments(approximation)
+        expected = (
+            0.5 * approximation.pseudo.precision * variance
+        )  # the prior's and the entropy's share
+        for term, eta in zip(approximation.model.terms, moments, strict=True):
+            for node, weight in zip(NODES, WEIGHTS, strict=True):  # one at a time, for memory
+                density = term.log_density((eta.mean + node * eta.sd)[None])[0]
+                expected += weight * term.by_state(density, mean.size)
+        return approximation.model.with_priors(approximation.log_density(mean, expected))
+
+    return objective if target.scalar else sampled
+
+
+def settle(target: Target, values: Array, centres: tuple[Centre, ...]) -> tuple[Centre, ...]:
+    """Move the centres to the moments of the approximation that they give: Newton's method."""
+    terms = target.evaluate(values).terms
+    for _ in range(30):
+        aims = _aims(Approximator(target, centres).at(values))
+        steps = [_guarded_step(*each) for each in zip(terms, centres, aims, strict=True)]
+        centres = tuple(centre for centre, _ in steps)
+        if all(distance < 0.1 for _, distance in steps):
+            break
+    return centres
+
+
+def _guarded_step(term: Term, old: Centre, aim: Centre) -> tuple[Centre, float]:
+    """A centre on the way to ``aim``, and the longest distance that was to go, in sds."""
+
+    def worst(centre: Centre) -> Array:
+        nodes = (centre.mean + node * centre.sd for node in NODES)
+        return reduce(np.minimum, (term.log_density(eta[None])[0] for eta in nodes))
+
+    floor = 1e-6 * (1e-3 + np.abs(old.mean))  # below it, rounding hides the curvature
+    shift = np.nan_to_num(aim.mean - old.mean, copy=False)
+    growth = np.nan_to_num(np.log(np.maximum(aim.sd, floor) / old.sd), copy=False)
+    # A step from a flat stretch can land far up the exponential wall, and from there each step
+    # back is tiny. So halve the step of any observation that would lose too much.
+    least = 2 * worst(old) - term.log_density(old.mean[None])[0] - 10.0
+    length = np.full(shift.size, 0.8)
+    for _ in range(12):
+        centre = Centre(old.mean + length * shift, old.sd * np.exp(length * growth))
+        too_far = ~(worst(centre) >= least)
+        if not too_far.any():
+            break
+        length.reshape(-1, too_far.size)[:, too_far] *= 0.5  # in all its predictors
+    return centre, np.max(np.abs(shift) / centre.sd + np.abs(growth), initial=0)
