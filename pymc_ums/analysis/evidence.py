@@ -6,22 +6,18 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 from pymc import Model
-from pymc.pytensorf import replace_rng_nodes
-from pytensor.graph.basic import equal_computations
-from pytensor.graph.replace import clone_replace
 from scipy import special, stats
 
-from pymc_ums.analysis.draws import Draw, Draws, Seed, Trace, track
+from pymc_ums.analysis.draws import Draw, Seed, Trace, track
 from pymc_ums.analysis.filtering import PathFilter, Unconstrainer
+from pymc_ums.analysis.grid.marginals import moments
 from pymc_ums.analysis.grid.solver import InvalidParametersError
-from pymc_ums.analysis.variables import Variables, unsupported
+from pymc_ums.analysis.normalisation import check_by_quadrature, check_laws
+from pymc_ums.analysis.variables import Variables
 from pymc_ums.core.numerics.jit import Array
-from pymc_ums.distributions.latent import LatentAR1RV
-from pymc_ums.pymc_private import default_transform
 from pymc_ums.reading.graphs import as_float
 from pymc_ums.reading.staging import DataFunction
 
-TASK = "compute the marginal likelihood"
 LARGEST_ERROR = 0.3  # beyond it the standard error, a first-order one, is itself unreliable
 
 
@@ -36,7 +32,7 @@ def log_marginal_likelihood(
     """Estimate log p(y), with the paths and the parameters integrated out.
 
     The difference between two models of the same data is their log Bayes factor. It depends on
-    the priors, which must be proper.
+    the priors, which must be proper. A law whose logp may lack a constant is refused by name.
 
     Parameters
     ----------
@@ -58,10 +54,14 @@ def log_marginal_likelihood(
     -----
     This is bridge sampling with Meng and Wong's optimal bridge function.
     """
-    variables, chosen = Variables(model), Draws(idata, draws, progressbar)
+    variables = Variables(model)
+    chosen = variables.draws(idata, draws, progressbar)
     variables.check_fitted(idata)
-    _check_priors(variables)
+    doubtful = check_laws(variables)
     joint = _Joint(variables)
+    if doubtful:
+        first = next(chosen.each(variables.parameter_shapes, ""))
+        check_by_quadrature(variables, doubtful, first | joint.mean_paths(first))
     if not variables.parameters:
         return xr.Dataset({"estimate": joint(np.empty(0)), "standard_error": 0.0})
 
@@ -135,6 +135,13 @@ class _Joint:
         with model:
             self._rest = DataFunction(model.value_vars, [model.logp(rest) if rest else as_float(0)])
 
+    def mean_paths(self, draw: Draw) -> Draw:
+        paths = {}
+        for one in self._filters:
+            grid = one.solve(one.evaluate(one.pack(one.unconstrain(draw))), "likelihood", draw)
+            paths[one.path.name] = moments(grid, grid.smoothed)[0].reshape(one.target.shape)
+        return paths
+
     def ravel(self, point: Draw) -> Array:
         return np.concatenate([np.ravel(point[name]) for name in self._names])
 
@@ -150,37 +157,3 @@ class _Joint:
             except InvalidParametersError:
                 return -np.inf
         return total
-
-
-def _check_priors(variables: Variables) -> None:
-    """Refuse priors whose density does not integrate to 1 over what the sampler can reach."""
-    model = variables.model
-    for potential in model.potentials:
-        reason = "a Potential has no known normalising constant. Write it as a distribution"
-        raise unsupported(TASK, potential, reason)
-    for rv in variables.parameters:
-        if isinstance(rv.owner.op, pm.Flat | pm.HalfFlat):
-            raise unsupported(TASK, rv, "its prior is improper. Give it a proper one")
-        if not rv.dtype.startswith("float"):
-            raise unsupported(TASK, rv, "it is discrete. Fit one model for each of its values")
-        used, usual = model.rvs_to_transforms[rv], default_transform(rv.owner.op, rv)
-        if used is not None:
-            value, inputs = model.rvs_to_values[rv], rv.owner.inputs
-            if type(used) is not type(usual) or not equal_computations(
-                [used.backward(value, *inputs)], [usual.backward(value, *inputs)]
-            ):
-                reason = "its transform may cut off part of its prior. Use the default one"
-                raise unsupported(TASK, rv, f"{reason}, with pm.Truncated for bounds")
-    for structure in variables.structures:
-        needed = [structure.law.phi, structure.law.sigma]
-        # A copy, as drawing would reseed the model's own generators.
-        phi, sigma = pm.draw(
-            replace_rng_nodes(clone_replace(needed)),
-            draws=300,
-            random_seed=0,
-            mode="FAST_COMPILE",
-        )
-        stationary = isinstance(structure.path.owner.op, LatentAR1RV)
-        if np.any(sigma < 0) or (stationary and np.any(np.abs(phi) > 1)):
-            reason = "its priors put mass on sigma < 0 or |phi| > 1. Bound them with pm.Truncated"
-            raise unsupported(TASK, structure.path, reason)

@@ -15,7 +15,7 @@ from pymc_ums.analysis.future import FIXED_LENGTH, Continuation, Future
 from pymc_ums.analysis.grid.marginals import draw_filtered
 from pymc_ums.analysis.labels import later_dates
 from pymc_ums.analysis.redrawing import Recipe, recipe
-from pymc_ums.analysis.variables import Variables, on_numpy, unsupported
+from pymc_ums.analysis.variables import Variables, unsupported
 from pymc_ums.core.numerics.jit import Array
 from pymc_ums.reading.graphs import as_float, sources
 from pymc_ums.reading.structure import Structure
@@ -73,7 +73,8 @@ def forecast(
         If future values are lacking. The message names them.
     """
     check_count("steps", steps)
-    variables, chosen = Variables(model), Draws(idata, draws, progressbar)
+    variables = Variables(model)
+    chosen = variables.draws(idata, draws, progressbar)
     rng, future = np.random.default_rng(random_seed), Future(variables, steps, data or {})
     names, outputs = _select(variables, var_names)
     walkers = [_Walker(future, structure) for structure in variables.structures]
@@ -147,10 +148,10 @@ class _Walker:
             restart = as_float(0)
         self.graphs = [law.level, restart]
         self._parts = [Continuation(future, self.name, [x]) for x in self.graphs]
-        self._coefficients = on_numpy(
+        self._coefficients = variables.function(
             variables.parameters, [law.phi, law.sigma, law.drift, law.first_sd]
         )
-        self._last_level = on_numpy(variables.parameters, [law.level])
+        self._last_level = variables.function(variables.parameters, [law.level])
         self._shape = variables.shapes[self.name]
 
     def check(self, draw: Draw) -> None:
@@ -252,7 +253,7 @@ def _last_states(
     try:
         if stored.shape[2:] != shape:
             raise ValueError(f"'{name}' has shape {stored.shape[2:]} in idata, and {shape} here.")
-        variables.check_fitted(idata)
+        variables.check_data(idata)
     except ValueError as error:
         raise ValueError(
             f"{error} Future values go in `data`, not in pm.set_data. To forecast from newer "

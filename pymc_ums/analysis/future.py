@@ -9,15 +9,16 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph.basic import Variable
-from pytensor.graph.replace import clone_replace
+from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RNGConsumerOp
 
 from pymc_ums.analysis.draws import Draw
-from pymc_ums.analysis.variables import Variables, on_numpy, unsupported
+from pymc_ums.analysis.evaluation import on_numpy, substitute
+from pymc_ums.analysis.variables import Variables, unsupported
 from pymc_ums.reading.graphs import sources
 from pymc_ums.reading.staging import shared_data
+from pymc_ums.reading.time_axis import declared
 
 FIXED_LENGTH = (
     "Put each regressor, exposure or index that varies over time in pm.Data, and give its future "
@@ -43,6 +44,13 @@ class Future:
                 for axis in axes[-1:]:
                     self._lengths.add(shape[axis])
                     self._time_dims |= set(dims.get(series.name, ())[axis : axis + 1])
+        children = {rv for structure in variables.structures for rv in structure.children}
+        self.timeless = {  # such as a parameter that pm.observe has fixed
+            rv: value
+            for rv, value in variables.fixed.items()
+            if rv not in children
+            and not self._axes(declared(model, rv), variables.series(rv).data.shape)
+        }
         if unknown := sorted(set(data) - set(self.containers)):
             raise ValueError(
                 f"data has {unknown}, but the model's pm.Data are {sorted(self.containers)}. "
@@ -52,8 +60,10 @@ class Future:
 
     def time_axes(self, x: Variable) -> list[int]:
         """The axes of a container that may run over time."""
-        shape = np.shape(x.get_value(borrow=True))
-        dims = self.variables.model.named_vars_to_dims.get(x.name) or (None,) * len(shape)
+        return self._axes(x.name, self.past(x).shape)
+
+    def _axes(self, name: str, shape: tuple[int, ...]) -> list[int]:
+        dims = self.variables.model.named_vars_to_dims.get(name) or (None,) * len(shape)
         if named := [axis for axis, dim in enumerate(dims) if dim in self._time_dims - {None}]:
             return named
         return [
@@ -72,8 +82,8 @@ class Future:
         ]
 
     def past(self, x: Variable) -> np.ndarray:
-        """A shared variable's value."""
-        value = x.get_value(borrow=True)
+        """The value of a shared variable, or of a container that was frozen."""
+        value = x.data if isinstance(x, Constant) else x.get_value(borrow=True)
         return np.ma.filled(value, np.nan) if np.ma.is_masked(value) else np.asarray(value)
 
     def longer(self, x: Variable) -> np.ndarray:
@@ -124,14 +134,19 @@ class Continuation:
         self.name, self._future, variables = name, future, future.variables
         model = variables.model
         self._drawn = [*variables.parameters, *variables.paths]
+        outputs = substitute(outputs, {rv: rv for rv in model.basic_RVs} | future.timeless)
         for rv in sources(outputs, set(model.basic_RVs)) - set(self._drawn):
             raise self._refusal(f"it depends on '{rv.name}', whose future is not known")
-        data = {x for rv in model.observed_RVs for x in shared_data([model.rvs_to_values[rv]])}
+        data = set(
+            shared_data([x for rv, x in variables.fixed.items() if rv not in future.timeless])
+        )
         for x in sources(outputs, data | set(model.basic_RVs)) & data:
             raise self._refusal(
                 f"it depends on the observations '{x.name}', whose future is not known"
             )
-        self._shared = shared_data(outputs)
+        reached = set(ancestors(outputs, self._drawn))
+        frozen = [x for x in future.containers.values() if isinstance(x, Constant)]
+        self._shared = [x for x in (*shared_data(outputs), *frozen) if x in reached]
         inputs = [*self._drawn, *self._shared]
         loose = [
             pt.tensor(dtype=x.dtype, shape=[n if n == 1 else None for n in x.type.shape])
@@ -139,9 +154,7 @@ class Continuation:
             else x.type()
             for x in inputs
         ]
-        outputs = clone_replace(
-            list(outputs), dict(zip(inputs, loose, strict=True)), rebuild_strict=False
-        )
+        outputs = substitute(outputs, dict(zip(inputs, loose, strict=True)), strict=False)
         if any(x.owner and isinstance(x.owner.op, RNGConsumerOp) for x in ancestors(outputs)):
             raise self._refusal(f"its length is that of another variable. {FIXED_LENGTH}")
         self._function = on_numpy(loose, outputs)

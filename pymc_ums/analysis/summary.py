@@ -7,7 +7,7 @@ import xarray as xr
 from pymc import Model
 from scipy.special import ndtri
 
-from pymc_ums.analysis.draws import Draws, Trace, check_quantiles
+from pymc_ums.analysis.draws import Trace, check_quantiles
 from pymc_ums.analysis.filtering import PathFilter
 from pymc_ums.analysis.grid import marginals
 from pymc_ums.analysis.labels import zone_of
@@ -53,7 +53,8 @@ def path_summary(
     levels = check_quantiles(quantiles)
     if np.any((levels < MOST_EXTREME) | (levels > 1 - MOST_EXTREME)):
         raise ValueError(f"quantiles is {quantiles!r}. Keep them from 0.001 to 0.999.")
-    variables, chosen = Variables(model), Draws(idata, draws, progressbar)
+    variables = Variables(model)
+    chosen = variables.draws(idata, draws, progressbar)
     path_filter = PathFilter(variables, variables.structure(path))
     shape = path_filter.target.shape
 

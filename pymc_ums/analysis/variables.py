@@ -5,13 +5,13 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pytensor.tensor as pt
 from pymc import Model, modelcontext
-from pymc.pytensorf import compile as compile_graph
-from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Variable
-from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors
 
-from pymc_ums.analysis.draws import Trace, group
+from pymc_ums.analysis.draws import Draws, Trace, group
+from pymc_ums.analysis.evaluation import ON_NUMPY, on_numpy
 from pymc_ums.analysis.labels import storable
 from pymc_ums.errors import UnsupportedModelError
 from pymc_ums.reading import selection
@@ -19,15 +19,7 @@ from pymc_ums.reading.staging import DataFunction
 from pymc_ums.reading.structure import Structure
 from pymc_ums.reading.time_axis import Axis, declared, path_dates, states_seen
 
-ON_NUMPY = Mode(linker="py", optimizer="None")
-"""Nothing to compile. FAST_COMPILE would merge products into one that NumPy has no loop for."""
-
-
-def on_numpy(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Any:
-    """A function of ``inputs``, which may be random variables."""
-    stand_ins = [x.type() for x in inputs]
-    outputs = graph_replace(list(outputs), dict(zip(inputs, stand_ins, strict=True)), strict=False)
-    return compile_graph(stand_ins, outputs, mode=ON_NUMPY, on_unused_input="ignore")
+__all__ = ["ON_NUMPY", "Series", "Variables", "on_numpy", "storable", "unsupported"]
 
 
 class Series(NamedTuple):
@@ -44,12 +36,16 @@ class Variables:
     def __init__(self, model: Model | None) -> None:
         if model is None and Model.get_context(error_if_none=False) is None:
             raise TypeError("No model given. Pass `model=`, or call this inside `with model:`.")
-        self.model = model = modelcontext(model)
+        self.original = self.model = model = modelcontext(model)
+        self.fixed = {rv: _as_value(rv, model.rvs_to_values[rv]) for rv in model.observed_RVs}
         found = [x for x, _ in selection.assign(model, model.free_RVs, explicit=False)]
         missing = {rv for structure in found for rv in structure.leaves}
         drawn = [rv for rv in model.free_RVs if rv not in missing]
         values = [model.rvs_to_values[rv] for rv in model.free_RVs]
         point = model.initial_point(random_seed=0)
+        self._value_shapes = {
+            rv: np.shape(point[x.name]) for rv, x in zip(model.free_RVs, values, strict=True)
+        }
         shapes = on_numpy(values, [x.shape for x in model.replace_rvs_by_values(drawn)])(
             *(point[x.name] for x in values)
         )
@@ -58,6 +54,16 @@ class Variables:
         self.paths = [structure.path for structure in self.structures]
         self.parameters = [rv for rv in drawn if rv not in self.paths]
         self.parameter_shapes = {rv.name: self.shapes[rv.name] for rv in self.parameters}
+
+    def draws(self, idata: Trace, count: int | None, progressbar: bool) -> Draws:
+        """About ``count`` of a trace's draws."""
+        return Draws(idata, count, progressbar)
+
+    def function(
+        self, inputs: Sequence[Variable], outputs: Sequence[Variable], seed: int = 0
+    ) -> Any:
+        """As `on_numpy`, with each observed variable at its data, as `pm.observe` means it."""
+        return on_numpy(inputs, outputs, self.fixed, seed)
 
     def _serves(self, short: Structure, long: Structure) -> bool:
         """Is ``short`` the prior of a parameter of ``long``, such as a seasonal effect?"""
@@ -84,23 +90,40 @@ class Variables:
         if (name := declared(model, rv)) == rv.name:
             return Series(rv.name, data, np.arange(data.size))
         parts = [rv, model[f"{name}_unobserved"]]
-        blank = np.full(parts[1].shape.eval(mode="FAST_COMPILE"), -1, rv.dtype)
+        blank = np.full(self._value_shapes[parts[1]], -1, rv.dtype)
         source = on_numpy(parts, [model[name]])(np.arange(data.size, dtype=rv.dtype), blank)[0]
         places = np.flatnonzero(source >= 0)
         whole = np.full(source.shape, np.nan)
         whole.flat[places] = data
         return Series(name, whole, places)
 
-    def check_fitted(self, idata: Trace) -> None:
-        """Refuse a trace whose record of the observations differs from the model's data."""
-        recorded = group(idata, "observed_data")
-        for rv in self.model.observed_RVs:
-            if recorded is not None and rv.name in recorded:
-                now = DataFunction([], [self.model.rvs_to_values[rv]])()[0]
-                if not np.array_equal(np.ravel(now), np.ravel(recorded[rv.name]), equal_nan=True):
+    def check_data(self, idata: Trace) -> None:
+        """Refuse a trace whose record of the observations or of any input is not the model's."""
+        model = self.original
+        observed = {rv.name: model.rvs_to_values[rv] for rv in model.observed_RVs}
+        used = set(ancestors([*model.basic_RVs, *model.potentials]))
+        inputs = {x.name: x for x in model.data_vars if x in used}
+        for kind, graphs in (("observed_data", observed), ("constant_data", inputs)):
+            if (recorded := group(idata, kind)) is None:
+                continue
+            for name in (x for x in graphs if x in recorded):
+                if not _same(DataFunction([], [graphs[name]])()[0], recorded[name].to_numpy()):
                     raise ValueError(
-                        f"The model's data for '{rv.name}' are not those in idata.observed_data. "
+                        f"The model's data for '{name}' are not those in idata.{kind}. "
                         "Give the model with the data that were fitted."
+                    )
+
+    def check_fitted(self, idata: Trace) -> None:
+        """Refuse a trace that is not the posterior of the model as it now is."""
+        self.check_data(idata)
+        posterior = group(idata, "posterior")
+        for x in (*self.original.observed_RVs, *self.original.data_vars):
+            if posterior is not None and x.name in posterior:
+                values = posterior[x.name]
+                if (values.max(("chain", "draw")) > values.min(("chain", "draw"))).any():
+                    raise ValueError(
+                        f"The model holds '{x.name}' fixed, but it varies in idata.posterior. "
+                        "Sample the model again after pm.observe or pm.do."
                     )
 
     def axes(
@@ -143,6 +166,17 @@ class Variables:
                 if len(axes) == 1 and times.ndim == ndim:
                     return axes[0], times.max(axis=tuple(set(range(ndim)) - set(axes)))
         return None
+
+
+def _as_value(rv: Variable, data: Variable) -> Variable:
+    """The data of an observed variable, in a form that can take its place in a graph."""
+    data = pt.atleast_Nd(data.astype(rv.dtype), n=rv.ndim)
+    return rv.type.filter_variable(data) if data.ndim == rv.ndim else data
+
+
+def _same(a: Any, b: Any) -> bool:
+    a, b = (np.ma.filled(np.ma.asarray(x, dtype=float), np.nan).ravel() for x in (a, b))
+    return np.array_equal(a, b, equal_nan=True)
 
 
 def unsupported(task: str, variable: Variable | str, reason: str) -> UnsupportedModelError:
