@@ -17,7 +17,7 @@ from pymc.distributions.distribution import PartialObservedRV
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.graph.basic import Variable, equal_computations
 from pytensor.graph.op import HasInnerGraph, Op
-from pytensor.graph.traversal import ancestors, walk
+from pytensor.graph.traversal import ancestors, toposort, walk
 from pytensor.tensor.random.op import RNGConsumerOp
 from scipy import special
 
@@ -27,7 +27,7 @@ from pymc_ums.analysis.variables import Variables, unsupported
 from pymc_ums.distributions.latent import LatentAR1RV
 from pymc_ums.errors import UnsupportedModelError
 from pymc_ums.pymc_private import default_transform
-from pymc_ums.reading.graphs import scalar_op, sources
+from pymc_ums.reading.graphs import scalar_op, sources, value_inputs
 
 TASK = "compute the marginal likelihood"
 PRIOR_DRAWS = 300
@@ -120,11 +120,11 @@ class Density:
         if kind in _DENSITIES or kind in _BUILT_FROM_OTHERS:
             return True
         if isinstance(op, CustomDistRV | CustomSymbolicDistRV):  # PyMC may derive the logp itself
-            return not self.is_free and getattr(op, "inline_logprob", False)
+            return getattr(op, "inline_logprob", False) and (not self.is_free or _is_smooth(op))
         if kind.__module__.startswith("pymc_ums."):
             return not self.is_free or op.ndim_supp > 0
-        if kind.__name__ == "LogitNormalRV" or (kind.__name__ == "_HurdleRV" and not self.is_free):
-            return kind.__module__.startswith("pymc.")
+        if kind.__name__ == "_HurdleRV":  # by name, since PyMC does not export it
+            return not self.is_free
         return not self.is_free and kind in _OF_OBSERVATIONS
 
     def _has_default_transform(self) -> bool:
@@ -247,6 +247,20 @@ def _laws_in(outputs: list[Variable]) -> Iterator[Op]:
             op = getattr(op, "base_rv_op", None)
         if isinstance(op, HasInnerGraph):
             yield from _laws_in(op.inner_outputs)
+
+
+def _is_smooth(op: Op) -> bool:
+    """Is a ``dist=`` a plain function of random variables, which loses no mass and has no atom?"""
+    plain = (ps.Add, ps.Sub, ps.Mul, ps.TrueDiv, ps.Neg, ps.Exp, ps.Sigmoid, ps.Tanh, ps.Softplus)
+    random: set[Variable] = set()
+    for node in toposort(op.inner_outputs[:1]):
+        if isinstance(node.op, RNGConsumerOp):
+            random.update(node.outputs)
+        elif random & {*value_inputs(node.outputs[0])}:
+            if not isinstance(scalar_op(node.outputs[0]), plain):
+                return False
+            random.update(node.outputs)
+    return op.inner_outputs[0] in random
 
 
 def _conjuncts(x: Variable) -> list[Variable]:

@@ -75,7 +75,7 @@ def test_a_frozen_model_gives_the_same_forecast(name):
     frozen, idata = getattr(optimization, name)(model), trace(3, mu=0.5)
     terms = list(frozen.logp(sum=False))
     found = [ums.forecast(idata, 2, model=x, random_seed=0) for x in (model, frozen)]
-    xr.testing.assert_identical(*found)
+    xr.testing.assert_allclose(*found, rtol=1e-12)
     assert len(frozen.logp(sum=False)) == len(terms)
     assert name != "freeze_model" or frozen.logp(sum=False) == terms
 

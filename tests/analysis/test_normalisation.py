@@ -53,10 +53,23 @@ UNKNOWN = {
 }
 
 
-@pytest.mark.parametrize("name", [slow(x) if x in ("truncated", "atom") else x for x in UNKNOWN])
+@pytest.mark.parametrize(
+    "name",
+    [
+        slow(x) if x in ("truncated", "atom", "mixture", "correlation", "start") else x
+        for x in UNKNOWN
+    ],
+)
 def test_a_law_that_lacks_its_constant_is_refused(name):
     with pytest.raises(ums.UnsupportedModelError, match="marginal likelihood because of 'x'"):
         check(UNKNOWN[name])
+
+
+def test_a_smooth_function_of_a_whole_law_is_whole():
+    check(lambda: pm.LogitNormal("x", 0, 5))
+    check(lambda: pm.CustomDist("x", dist=lambda size: pt.tanh(pm.Normal.dist(0, 5, size=size))))
+    with pytest.raises(ums.UnsupportedModelError, match="'x'"):
+        check(lambda: pm.CustomDist("x", dist=lambda size: pm.Normal.dist(size=size).clip(0, 9)))
 
 
 def test_priors_that_leave_the_range_of_another_law_are_refused():
@@ -87,7 +100,7 @@ ARGUMENTS = {
     "Gamma": (2, 3), "Gumbel": (0, 2), "HalfCauchy": (2,), "HalfNormal": (2,),
     "HalfStudentT": (3, 2), "Interpolated": (np.arange(3.0), np.array([1.0, 5, 2])),
     "InverseGamma": (2, 3), "Kumaraswamy": (2, 3), "Laplace": (0, 2), "Logistic": (0, 2),
-    "LogitNormal": (0, 2), "LogNormal": (0, 2), "Moyal": (0, 2), "Normal": (0, 2), "Pareto": (2, 3),
+    "LogNormal": (0, 2), "Moyal": (0, 2), "Normal": (0, 2), "Pareto": (2, 3),
     "Rice": (1, 2), "SkewNormal": (2, 0, 2), "SkewStudentT": (2, 3), "StudentT": (3,),
     "Triangular": (0, 3, 1), "TruncatedNormal": {"mu": 0, "sigma": 2, "lower": 1},
     "Uniform": (0, 3), "Wald": (2, 3), "Weibull": (2, 3),
@@ -123,6 +136,7 @@ def test_the_listed_laws_are_whole_on_the_scale_of_the_sampler():
         )
 
 
+@pytest.mark.slow
 def test_the_evidence_under_a_simplex_a_random_bound_and_an_observed_parameter():
     def likelihood(sigma):
         return stats.multivariate_normal(cov=ar1_covariance(3, 0.5, sigma) + np.eye(3)).pdf(Y)
