@@ -18,7 +18,7 @@ OVERRIDDEN = ("_state_class", "_progressbar_config", "_make_progressbar_update_f
 """Attributes of ``BlockedStep`` that the step must set."""
 LOCALS = {
     "assign_step_methods": ("model", "assigned_vars"),
-    "sample": ("step", "nuts_sampler", "init", "initvals", "kwargs"),
+    "sample": ("step", "nuts_sampler", "init", "initvals", "kwargs", "compile_kwargs"),
 }
 """Local variables of functions in ``pymc.sampling.mcmc``, for `callers_locals`."""
 

@@ -1,19 +1,31 @@
 """Choose the paths among the variables asked for, and what each path's step should move."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Collection, Sequence
 
 import numpy as np
 from pymc import Model
+from pymc.distributions.multivariate import ZeroSumNormalRV
+from pymc.distributions.timeseries import EulerMaruyamaRV
 from pytensor.graph.basic import Variable
+from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 
 from pymc_ums.distributions.latent import LatentAR1RV
 from pymc_ums.errors import UnsupportedModelError
 from pymc_ums.reading.paths import PATH_OPS, SUPPORTED_PATHS
+from pymc_ums.reading.spellings import Respelling, respell
+from pymc_ums.reading.spellings.rebuilding import quoted
 from pymc_ums.reading.structure import Structure
 
 LARGEST_PARAMETER = 128
 """Unless asked to, the step leaves a variable with more elements to a sampler with gradients."""
 MOST_PER_SERIES = 8
+MOST_COORDINATES = 30
+"""Likewise for variables that are not Gaussian, taken together, beyond those of each series."""
+GAUSSIAN = (NormalRV, MvNormalRV, ZeroSumNormalRV, *PATH_OPS)
+
+Group = tuple[Structure, list[Variable]]
+Shapes = dict[Variable, tuple[int, ...]]
 
 
 def free_variables(model: Model, variables: Sequence[Variable]) -> list[Variable]:
@@ -30,17 +42,85 @@ def free_variables(model: Model, variables: Sequence[Variable]) -> list[Variable
     return list(dict.fromkeys(found))
 
 
-def assign(
-    model: Model, allowed: Sequence[Variable], explicit: bool
-) -> list[tuple[Structure, list[Variable]]]:
+def read(
+    model: Model, allowed: Sequence[Variable] | None = None, explicit: bool = False
+) -> tuple[Respelling, list[Group]]:
+    """Respell the model, and `assign` the variables of the result that stand for ``allowed``."""
+    allowed = model.free_RVs if allowed is None else allowed
+    names = {rv.name for rv in allowed}
+    parameters: set[str] = set()  # they make up a path, but are better left as they are spelt
+    while True:
+        respelling = respell(model, [rv for rv in allowed if rv.name not in parameters])
+        new = respelling.model
+        shapes = _shapes(new)
+        free = [
+            rv
+            for rv in new.free_RVs
+            if names.issuperset(respelling.made_from(rv.name)) and rv.name not in respelling.idle
+        ]
+        if new is model:
+            free = list(allowed)
+        if not (minor := _minor_paths(respelling, free, shapes)):
+            break
+        parameters.update(name for rv in minor for name in respelling.made_from(rv.name))
+    with respelling.naming():
+        groups = _assign(new, free, explicit, shapes, respelling.notes)
+    for structure, own in groups:  # the step that writes some shocks must move all of them
+        taken = {rv for other, variables in groups for rv in (other.path, *variables)}
+        shocks = respelling.made_from(structure.path.name)
+        own += [rv for rv in free if rv not in taken and respelling.made_from(rv.name) == shocks]
+    return respelling, groups
+
+
+def _shapes(model: Model) -> Shapes:
+    point = model.initial_point(random_seed=0)
+    return {rv: np.shape(point[model.rvs_to_values[rv].name]) for rv in model.free_RVs}
+
+
+def _minor_paths(
+    respelling: Respelling, free: Sequence[Variable], shapes: Shapes
+) -> list[Variable]:
+    """Respelt paths that only serve another one: as a short parameter, or out of our reach."""
+    paths = [rv for rv in free if isinstance(rv.owner.op, PATH_OPS)]
+    respelt = [rv for rv in paths if rv.name in respelling.paths]
+    if not respelt or len(paths) == 1:
+        return []
+    longest = max(shapes[rv][-1] for rv in paths)
+    sizes = {rv: math.prod(shapes[rv]) for rv in respelt}
+    if short := [rv for rv in respelt if sizes[rv] <= MOST_COORDINATES < longest]:
+        return short
+    readable = [rv for rv in paths if isinstance(_structure(respelling.model, rv), Structure)]
+    declared = any(rv not in respelt for rv in readable)
+    return [
+        rv
+        for rv in respelt
+        if readable and rv not in readable and (declared or sizes[rv] <= LARGEST_PARAMETER)
+    ]
+
+
+def assign(model: Model, allowed: Sequence[Variable], explicit: bool) -> list[Group]:
     """For each path among ``allowed``, its structure and the other variables that its step moves.
 
     If ``explicit``, each of ``allowed`` is moved by some step. Otherwise only those that can be,
     and that bear on a path.
     """
-    point = model.initial_point(random_seed=0)
-    shapes = {rv: np.shape(point[model.rvs_to_values[rv].name]) for rv in model.free_RVs}
-    structures = _paths(model, allowed, shapes)
+    return _assign(model, allowed, explicit, _shapes(model), [])
+
+
+def left_out(groups: Sequence[Group]) -> list[Variable]:
+    """The continuous variables that bear directly on a path or its data, and are in no group."""
+    taken = {rv for structure, own in groups for rv in (structure.path, *own)}
+    parents = set()
+    for structure, _ in groups:
+        for rv in (structure.path, *structure.children):
+            parents |= {x for x in structure.parents(rv) if not _immovable(structure, x)}
+    return [rv for rv in groups[0][0].model.free_RVs if rv in parents - taken]
+
+
+def _assign(
+    model: Model, allowed: Sequence[Variable], explicit: bool, shapes: Shapes, notes: Sequence[str]
+) -> list[Group]:
+    structures = _paths(model, allowed, shapes, notes)
     paths = [structure.path for structure in structures]
     others = [rv for rv in allowed if rv not in paths]
 
@@ -58,31 +138,53 @@ def assign(
     return groups
 
 
+def _structure(model: Model, path: Variable) -> Structure | UnsupportedModelError:
+    try:
+        structure = Structure(model, path)
+        structure.observed(structure.leaves)
+    except UnsupportedModelError as error:
+        return error
+    return structure
+
+
 def _paths(
-    model: Model, allowed: Sequence[Variable], shapes: dict[Variable, tuple[int, ...]]
+    model: Model, allowed: Sequence[Variable], shapes: Shapes, notes: Sequence[str]
 ) -> list[Structure]:
     structures: list[Structure] = []
     errors = []
     for rv in allowed:
         # A walk that only continues a path, as for a forecast, is drawn with that path.
         if isinstance(rv.owner.op, PATH_OPS) and not any(rv in x.leaves for x in structures):
-            try:
-                structure = Structure(model, rv)
-                structure.observed(structure.leaves)
-                structures.append(structure)
-            except UnsupportedModelError as error:
-                # A short walk or AR may be the prior of a parameter, such as a spline's weights.
-                if isinstance(rv.owner.op, LatentAR1RV) or np.prod(shapes[rv]) > LARGEST_PARAMETER:
-                    raise
-                errors.append(error)
+            if isinstance(found := _structure(model, rv), Structure):
+                structures.append(found)
+            elif isinstance(rv.owner.op, LatentAR1RV) or np.prod(shapes[rv]) > LARGEST_PARAMETER:
+                raise found
+            else:  # a short walk or AR may be the prior of a parameter, such as a spline's weights
+                errors.append(found)
     if errors and not structures:
         raise errors[0]
     if not structures:
-        names = ", ".join(f"'{rv.name}'" for rv in allowed)
-        raise UnsupportedModelError(
-            f"UnifiedMixtureStep found no latent path among {names}. Use {SUPPORTED_PATHS}."
-        )
+        raise _no_path(model, allowed, notes)
     return structures
+
+
+def _no_path(model: Model, allowed: Sequence[Variable], notes: Sequence[str]) -> Exception:
+    if notes:
+        reasons = " ".join(notes[:2])
+        return UnsupportedModelError(
+            f"UnifiedMixtureStep cannot sample this model. {reasons} Or sample with pm.NUTS."
+        )
+    remedy = f"Use {SUPPORTED_PATHS}."
+    for rv in model.basic_RVs:
+        if isinstance(rv.owner.op, (*PATH_OPS, EulerMaruyamaRV)) and rv not in allowed:
+            remedy = (
+                f"List the path '{rv.name}' in vars."
+                if rv in model.free_RVs
+                else f"'{rv.name}' is observed, so it is not latent: sample with pm.NUTS."
+            )
+    return UnsupportedModelError(
+        f"UnifiedMixtureStep found no latent path among {quoted(allowed)}. {remedy}"
+    )
 
 
 def _immovable(structure: Structure, rv: Variable) -> str | None:
@@ -96,25 +198,39 @@ def _immovable(structure: Structure, rv: Variable) -> str | None:
 
 
 def _related(
-    structure: Structure,
-    paths: list[Variable],
-    shapes: dict[Variable, tuple[int, ...]],
-    any_size: bool,
+    structure: Structure, paths: list[Variable], shapes: Shapes, any_size: bool
 ) -> set[Variable]:
     """The missing values, the parameters of the path and its data, and their hyperparameters."""
+    if any_size:
+        return _reached(structure, shapes.keys() - paths)
     batch = shapes[structure.path][:-1]
+    sizes = {
+        rv: 0
+        if len(batch) == 1 and shape[:1] == batch and math.prod(shape[1:]) <= MOST_PER_SERIES
+        else math.prod(shape)
+        for rv, shape in shapes.items()
+    }
+    movable = {rv for rv in shapes.keys() - paths if sizes[rv] <= LARGEST_PARAMETER}
+    in_law = structure.parents(structure.path)
+    while True:
+        related = _reached(structure, movable)
+        others = [
+            rv
+            for rv in reversed(shapes)
+            if rv in related
+            and rv not in structure.leaves
+            and not isinstance(rv.owner.op, GAUSSIAN)
+        ]
+        if sum(sizes[rv] for rv in others) <= MOST_COORDINATES:
+            return related
+        movable.remove(max(others, key=lambda rv: (sizes[rv], rv not in in_law)))
 
-    def small(shape: tuple[int, ...]) -> bool:
-        per_series = (
-            len(batch) == 1 and shape[:1] == batch and np.prod(shape[1:]) <= MOST_PER_SERIES
-        )
-        return bool(any_size or per_series or np.prod(shape) <= LARGEST_PARAMETER)
 
+def _reached(structure: Structure, movable: Collection[Variable]) -> set[Variable]:
     related, stack = set(structure.leaves), [structure.path, *structure.children]
     while stack:
         for rv in structure.parents(stack.pop()) - related:
-            movable = rv in shapes and rv not in paths and not _immovable(structure, rv)
-            if movable and small(shapes[rv]):
+            if rv in movable and not _immovable(structure, rv):
                 related.add(rv)
                 stack.append(rv)
     return related

@@ -7,6 +7,7 @@ PyMC's callers. If they are not there, the model in context stands in.
 
 import inspect
 import logging
+from collections.abc import Sequence
 from typing import Any
 
 import pymc
@@ -17,9 +18,8 @@ from pytensor.graph.basic import Variable
 from pymc_ums.distributions.latent import LatentAR1RV
 from pymc_ums.errors import UnsupportedModelError
 from pymc_ums.pymc_private import callers_locals
-from pymc_ums.reading import selection
-from pymc_ums.reading.model_target import ModelTarget
 from pymc_ums.reading.verification import verify
+from pymc_ums.step.preparation import Part, prepare
 
 _log = logging.getLogger("pymc.ums")
 _latest: dict[str, Any] = {}
@@ -42,25 +42,48 @@ def claims(var: Variable) -> bool:
     taken = assigning.get("assigned_vars", set())
     # PyMC makes that set anew for each assignment, so the model is read once in each.
     if _latest.get("taken") is not taken:
-        _latest.update(taken=taken, claimed=_decide(model, taken, bool(arguments.get("initvals"))))
+        method = arguments.get("kwargs", {}).get("unified_mixture", {}).get("method", "adaptive")
+        options = arguments.get("compile_kwargs") if arguments else {"mode": "FAST_COMPILE"}
+        _latest.clear()
+        parts = _decide(model, taken, bool(arguments.get("initvals")), method, options)
+        claimed = {model.values_to_rvs[x].name for part in parts for x in part.translator.vars}
+        _latest.update(taken=taken, claimed=claimed)
+        if parts and arguments:
+            _latest["read"] = parts, (model, claimed, method, options or {})
     return var.name in _latest["claimed"]
 
 
-def _decide(model: Model, taken: set[Variable], has_initvals: bool) -> set[str]:
+def already_read(
+    model: Model, allowed: Sequence[Variable], method: str, compile_kwargs: dict[str, Any] | None
+) -> list[Part] | None:
+    """What `claims` has just read, if ``pm.sample`` is now asking for the step that it won."""
+    parts, request = _latest.pop("read", (None, None))
+    asked = model, {rv.name for rv in allowed}, method, compile_kwargs or {}
+    return parts if request == asked and callers_locals("sample") else None
+
+
+def _decide(
+    model: Model,
+    taken: set[Variable],
+    has_initvals: bool,
+    method: str,
+    compile_kwargs: dict[str, Any] | None,
+) -> list[Part]:
     free = [rv for rv in model.free_RVs if model.rvs_to_values[rv] not in taken]
     if not any(isinstance(rv.owner.op, LatentAR1RV) for rv in free):
-        return set()
+        return []
     try:
-        groups = selection.assign(model, free, explicit=False)
-        for structure, own in groups:
-            verify(ModelTarget(structure, own, {"mode": "FAST_COMPILE"}))
+        parts = prepare(model, free, False, method, compile_kwargs)
+        for target, translator in parts:
+            with translator.respelling.naming():
+                verify(target)
     except ValueError as error:
         # The step checks the model at its own initial point, which initvals may be there to avoid.
         if not (has_initvals or isinstance(error, UnsupportedModelError)):
             raise
         _log.info("PyMC's usual samplers apply. %s", error)
-        return set()
-    return {rv.name for structure, own in groups for rv in (structure.path, *own)}
+        return []
+    return parts
 
 
 def _nuts_was_asked_for(arguments: dict[str, Any]) -> bool:

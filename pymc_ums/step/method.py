@@ -1,7 +1,7 @@
 """`UnifiedMixtureStep`: a point in, a point out."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, cast
 
 import numpy as np
 from pymc import Model, modelcontext
@@ -20,11 +20,11 @@ from pymc_ums.core.sampler.chain import Sampler
 from pymc_ums.core.tuning.records import Memory
 from pymc_ums.reading import selection
 from pymc_ums.reading.missing import Imputer
-from pymc_ums.reading.model_target import ModelTarget
-from pymc_ums.reading.structure import Structure
 from pymc_ums.reading.verification import verify
 from pymc_ums.step import automatic, format_1, stalls
 from pymc_ums.step.compilation import compile_kernels
+from pymc_ums.step.preparation import Part, prepare
+from pymc_ums.step.translation import Written
 
 SAMPLERS: dict[str, type[Sampler]] = {"adaptive": AdaptiveSampler, "paper": paper.PaperSampler}
 PROGRESS_COLUMNS = {"path_acceptance": "Path acc.", "parameter_acceptance": "Param. acc."}
@@ -37,6 +37,7 @@ class UnifiedMixtureState(StepMethodState):
     tune: bool
     memory: Memory | None
     watch: stalls.Watch | None
+    written: Written | None = None
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         self.__dict__.update(format_1.upgraded(fields))
@@ -53,7 +54,7 @@ class UnifiedMixtureStep(BlockedStep):
         The path, and the continuous variables and imputed values to move with it, in any order.
         All others are read from the point on every call. By default, the model's path and all
         that can move with it. With several paths the result is a ``CompoundStep`` of one step
-        for each.
+        for each. For a path that is written as a ``cumsum`` or a ``scan``, list its shocks.
     method : {"adaptive", "paper"}
         "paper" is the algorithm of Hiraki and Omori as published. It can stall on ordinary data.
     model : pymc.Model, optional
@@ -88,28 +89,35 @@ class UnifiedMixtureStep(BlockedStep):
     _state_class = UnifiedMixtureState
     memory: Memory | None
     watch: stalls.Watch | None
+    written: Written | None
+    _part: Part
 
     def __new__(
         cls,
         vars: Sequence[Variable] | Variable | None = None,
         *,
+        method: str = "adaptive",
         model: Model | None = None,
         **options: Any,
     ) -> Any:
         # BlockedStep.__new__ would turn a missing `vars` into all variables, and cannot share
         # them out between paths.
-        model = modelcontext(model)
+        if method not in SAMPLERS:
+            raise ValueError(f"method is {method!r}. Choose 'adaptive' or 'paper'.")
+        model, compile_kwargs = modelcontext(model), options.get("compile_kwargs")
         listed = [vars] if isinstance(vars, Variable) else vars
         allowed = model.free_RVs if listed is None else selection.free_variables(model, listed)
-        groups = selection.assign(model, allowed, explicit=listed is not None)
-        steps = [cls._blank() for _ in groups]
-        for step, group in zip(steps, groups, strict=True):
-            step._assignment = group
+        parts = automatic.already_read(model, allowed, method, compile_kwargs) or prepare(
+            model, allowed, listed is not None, method, compile_kwargs
+        )
+        steps = [cls._blank() for _ in parts]
+        for step, part in zip(steps, parts, strict=True):
+            step._part = part
         if len(steps) == 1:
             return steps[0]
         rngs = get_random_generator(options.pop("rng", None)).spawn(len(steps))
         for step, rng in zip(steps, rngs, strict=True):
-            cls.__init__(step, rng=rng, **options)
+            cls.__init__(step, method=cast(Any, method), rng=rng, **options)
         return CompoundStep(steps)
 
     @classmethod
@@ -131,16 +139,23 @@ class UnifiedMixtureStep(BlockedStep):
         initial_point: PointType | None = None,
         compile_kwargs: dict[str, Any] | None = None,
     ) -> None:
-        if method not in SAMPLERS:
-            raise ValueError(f"method is {method!r}. Choose 'adaptive' or 'paper'.")
-        self._assignment: tuple[Structure, list[Variable]]
-        structure, own = self._assignment
+        self._target, self._translator = self._part
         self.method = method
-        self.vars = [structure.model.rvs_to_values[rv] for rv in (*own, structure.path)]
+        self.vars = list(self._translator.vars)
         self.rng = get_random_generator(rng)
-        self._target = ModelTarget(
-            structure, own, compile_kwargs, lanes=method == "paper" and not structure.law.varying
-        )
+        with self._translator.respelling.naming():
+            self._get_ready()
+        self._sampler: Sampler | None = None
+        self.tune = True
+        self.reset_tuning()
+
+    @property
+    def path_vars(self) -> list[Variable]:
+        """Those of `vars` that make up the path: the path itself, or its shocks or its states."""
+        return self.vars[-len(self._translator.path_vars) :]
+
+    def _get_ready(self) -> None:
+        method, structure = self.method, self._target.structure
         if method == "paper" and paper.split(self._target.layout)[0].size > paper.MOST_PARAMETERS:
             raise structure.refusal(
                 structure.path,
@@ -151,41 +166,42 @@ class UnifiedMixtureStep(BlockedStep):
             reason = "method='paper' needs a constant phi and sigma. Use method='adaptive'"
             raise structure.refusal(structure.path, reason)
         compile_kernels(self._target, SAMPLERS[method])
-        verify(self._target)
+        if not self._target.verified:
+            verify(self._target)
         leaves = self._target.graphs.leaves
         self._imputer = Imputer(structure, leaves) if leaves else None
-        self._sampler: Sampler | None = None
-        self.tune = True
-        self.reset_tuning()
 
     def step(self, point: PointType) -> tuple[PointType, StatsType]:
         """Make one draw. The result has new arrays for `vars`, and the keys in their order."""
-        target, name = self._target, self.vars[-1].name
-        if target.stale:
-            self._reload()
-        if not (self.memory or target.verified):
-            verify(target)
+        target, translator = self._target, self._translator
+        if target.stale or not (self.memory or target.verified):
+            with translator.respelling.naming():
+                self._refresh()
         if self._sampler is None:
             self._sampler = SAMPLERS[self.method](target)
-        if point[name].shape != target.shape:
-            raise ValueError(
-                f"'{name}' has shape {point[name].shape}; the model's is {target.shape}."
-            )
-        h = np.asarray(point[name], np.float64).ravel()
+        name = target.graphs.path_value.name
         with np.errstate(all="ignore"):
+            inner = translator.inward(point, self.written)
+            if inner[name].shape != target.shape:
+                raise ValueError(
+                    f"'{name}' has shape {inner[name].shape}; the model's is {target.shape}."
+                )
+            h = np.asarray(inner[name], np.float64).ravel()
             state, info, self.memory = self._sampler.draw(
-                self.rng, self.memory, target.pack(point), h, self.tune
+                self.rng, self.memory, target.pack(inner), h, self.tune
             )
             new = {
-                **point,
+                **inner,
                 **target.unpack(state.values),
                 name: state.h.reshape(target.shape).copy(),
             }
             if self._imputer is not None:
                 new.update(self._imputer(self.rng, new))
+            new, self.written = translator.outward(self.rng, new, point)
         message = None
         if not self.tune:
             self.watch, message = stalls.watch(self.watch, self.memory, target, info)
+            message = message and translator.respelling.in_users_words(message)
         stats = {
             "path_acceptance": info.path_acceptance,
             "parameter_acceptance": info.parameter_acceptance,
@@ -194,18 +210,25 @@ class UnifiedMixtureStep(BlockedStep):
         }
         return new, [stats]
 
+    def _refresh(self) -> None:
+        if self._target.stale:
+            self._reload()
+        if not (self.memory or self._target.verified):
+            verify(self._target)
+
     def _reload(self) -> None:
         """After ``pm.set_data``. What was learnt stays valid for data of the same shape."""
         target = self._target
         before = target.graphs, target.shape, target.sizes
+        self._translator.check()
         target.reload()
-        self._sampler = None
+        self._sampler = self.written = None
         if (target.graphs, target.shape, target.sizes) != before:
             self.reset_tuning()
 
     def reset_tuning(self) -> None:
         """Forget all that was learnt."""
-        self.memory = self.watch = None
+        self.memory = self.watch = self.written = None
 
     def stop_tuning(self) -> None:
         """Freeze the moves. From here on each leaves the exact posterior invariant."""

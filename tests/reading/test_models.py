@@ -106,6 +106,12 @@ def test_two_paths_get_a_step_each():
             lambda: ums.LatentAR1("h", 0, 0.5, 1, restart=pm.Bernoulli("breaks", 0.1, shape=6)),
             "'h'.*restarts are random",
         ),
+        (
+            lambda: pm.RandomWalk(
+                "h", init_dist=pm.Laplace.dist(0, 1), innovation_dist=pm.StudentT.dist(3), steps=5
+            ),
+            "'h'.*innovation_dist is StudentT",
+        ),
         (lambda: pm.Normal("h", shape=6), "no latent path among 'h'"),
         (lambda: ums.LatentAR1("h", normal(), 0.5, 1, shape=6), "'h'.*not part of the model"),
         (

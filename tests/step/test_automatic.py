@@ -9,6 +9,7 @@ import pytest
 from pymc.sampling.mcmc import assign_step_methods
 
 import pymc_ums as ums
+from pymc_ums.reading.model_target import ModelTarget
 from tests.step.models import QUIET, scd
 
 SHORT = {"tune": 10, "draws": 10, "chains": 1, **QUIET}
@@ -61,9 +62,34 @@ def test_an_unsupported_model_falls_back_with_one_log_line(caplog):
     assert "'y'" in line
 
 
-def test_other_models_are_left_alone(caplog):
+def test_the_model_is_read_once(monkeypatch):
+    loads, reload = [], ModelTarget.reload
+    monkeypatch.setattr(ModelTarget, "reload", lambda target: loads.append(reload(target)))
+    assert "path_acceptance" in pm.sample(model=scd(), **SHORT).sample_stats
+    assert len(loads) == 1
+
+
+def test_many_variables_that_are_not_gaussian_go_to_nuts_with_one_log_line(caplog):
     with pm.Model() as model:
-        h = pm.GaussianRandomWalk("h", init_dist=pm.Normal.dist(), shape=3)
+        h = ums.LatentAR1("h", pm.Normal("mu"), 0.5, pm.HalfNormal("sigma"), shape=40)
+        frailty = pm.Gamma("frailty", pm.HalfNormal("spread"), 1, shape=40)
+        pm.Poisson("y", frailty * pt.exp(h), observed=np.ones(40))
+    with caplog.at_level(logging.INFO, "pymc"):
+        assert assignment(model) == {
+            "UnifiedMixtureStep": ["h", "mu", "sigma"],
+            "NUTS": ["frailty", "spread"],
+        }
+    (line,) = [record.message for record in caplog.records if record.name == "pymc.ums"]
+    assert "'frailty' to NUTS" in line
+
+
+@pytest.mark.parametrize("spelling", ["walk", "cumsum"])
+def test_other_models_are_left_alone(caplog, spelling):
+    with pm.Model() as model:
+        if spelling == "walk":
+            h = pm.GaussianRandomWalk("h", init_dist=pm.Normal.dist(), shape=3)
+        else:
+            h = pm.Normal("h", shape=3).cumsum()
         pm.Poisson("y", pt.exp(h), observed=[1, 2, 3])
     with caplog.at_level(logging.INFO, "pymc"):
         assert assignment(model) == {"NUTS": ["h"]}

@@ -1,0 +1,315 @@
+"""Find the first-order linear recursions in a graph: sums, scans and Python loops."""
+
+from collections.abc import Callable, Collection, Iterable, Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.traversal import ancestors
+from pytensor.scan.op import Scan
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.basic import Join, MakeVector
+from pytensor.tensor.elemwise import DimShuffle
+from pytensor.tensor.extra_ops import CumOp
+from pytensor.tensor.math import Dot
+from pytensor.tensor.random.basic import NormalRV
+from pytensor.tensor.random.op import RNGConsumerOp
+from pytensor.tensor.subtensor import IncSubtensor, Subtensor, indices_from_subtensor
+
+from pymc_ums.reading.graphs import shape_of, sources
+from pymc_ums.reading.spellings.chain import variable
+from pymc_ums.reading.spellings.linear import (
+    bounds,
+    cut,
+    filled,
+    in_state,
+    joined_axis,
+    pieces,
+    same,
+    unwrapped,
+)
+from pymc_ums.reading.spellings.rebuilding import NearMiss, Rebuilder
+
+FEWEST_STEPS = 3  # of a Python loop
+
+
+class States(NamedTuple):
+    """A recursion's output, with time last."""
+
+    whole: Variable
+    later: Variable  # all but the first
+
+
+class Recursion(NamedTuple):
+    """x_0 = head, and x_t = gain_t x_{t-1} + push_t. Time is last, and columns broadcast."""
+
+    head: Variable
+    gain: Variable
+    push: Variable
+    shape: list[Variable]  # of the steps
+    replace: Callable[[States], dict[Variable, Variable]]
+    """What in the graph each variable that holds states is, in terms of those given."""
+    steps: Sequence[Variable] = ()  # the pushes one by one, of a Python loop
+
+
+def kind(x: Variable) -> str | None:
+    """The word for the recursion that ``x`` may be the output of. It costs next to nothing."""
+    if x.owner is None or not isinstance(x, TensorVariable) or x.dtype != "float64":
+        return None
+    op = x.owner.op
+    if (isinstance(op, CumOp) and op.mode == "add") or _summed_by_matrix(x):
+        return "cumsum"
+    if isinstance(op, Scan):
+        return "scan"
+    if isinstance(op, Join | MakeVector) and len(pieces(x)) >= FEWEST_STEPS:
+        return "loop"
+    return None
+
+
+def read_recursion(
+    x: Variable, graph: Sequence[Variable], variables: Collection[Variable], drawn: bool = False
+) -> Recursion | None:
+    """Of ``x`` among all of ``graph``. With ``drawn``, a scan may draw its own normal shocks."""
+    if kind(x) == "scan":
+        return _scan(x, graph, variables, drawn)
+    return _cumsum(x, graph, variables) if kind(x) == "cumsum" else _loop(x, graph, variables)
+
+
+def time_last(x: Variable, axis: int) -> Variable:
+    """With that axis moved to the end."""
+    return x if axis == x.ndim - 1 else pt.moveaxis(x, axis, -1)
+
+
+def time_at(x: Variable, axis: int) -> Variable:
+    """The inverse of `time_last`."""
+    return x if axis == x.ndim - 1 else pt.moveaxis(x, -1, axis)
+
+
+def _summed_by_matrix(x: Variable) -> tuple[Variable, int] | None:
+    """The other factor and its axis, if ``x`` is a product with a triangle of ones."""
+    if not isinstance(getattr(x.owner.op, "core_op", x.owner.op), Dot):
+        return None
+    for side, triangle in enumerate((np.tril, np.triu)):
+        matrix, other, flipped = x.owner.inputs[side], x.owner.inputs[1 - side], False
+        if matrix.owner and isinstance(matrix.owner.op, DimShuffle):
+            matrix, flipped = matrix.owner.inputs[0], matrix.owner.op.is_transpose
+        if isinstance(matrix, Constant) and matrix.ndim == 2 and other.ndim == x.ndim:
+            data = matrix.data.T if flipped else matrix.data
+            if len(data) == data.shape[1] > 1 and np.all(data == triangle(np.ones(data.shape))):
+                return other, x.ndim - 1 if side else max(x.ndim - 2, 0)
+    return None
+
+
+def _cumsum(x: Variable, graph: Sequence[Variable], variables: Collection[Variable]) -> Recursion:
+    terms, axis = _summed_by_matrix(x) or (x.owner.inputs[0], x.owner.op.axis)
+    twins = [y for y in graph if y.owner and y.owner.op == x.owner.op and same(x, y)]
+    head, push = (time_last(part, axis) for part in cut(terms, axis, variables))
+    *batch, n = shape_of(time_last(terms, axis))
+    return Recursion(
+        head,
+        filled(1, x.ndim),
+        push,
+        [*batch, n - 1],
+        lambda states: dict.fromkeys(twins, time_at(states.whole, axis)),
+    )
+
+
+def _scan(
+    x: Variable, graph: Sequence[Variable], variables: Collection[Variable], drawn: bool
+) -> Recursion | None:
+    node, op, info = x.owner, x.owner.op, x.owner.op.info
+    if info.n_mit_mot or info.n_mit_sot or info.n_sit_sot > 1:
+        raise NearMiss("it carries several lags or states")
+    if info.as_while:
+        raise NearMiss("it stops on a condition")
+    if not info.n_sit_sot:
+        return None
+    inner = op.fgraph.unfreeze() if hasattr(op.fgraph, "unfreeze") else op.fgraph
+    (last,), (now,) = op.inner_sitsot(inner.inputs), op.inner_sitsot_outs(inner.outputs)
+    (buffer,), (output,) = op.outer_sitsot(node.inputs), op.outer_sitsot_outs(node.outputs)
+    if not (buffer.owner and isinstance(buffer.owner.op, IncSubtensor)):
+        return None
+    n_steps, head = node.inputs[0], pt.specify_broadcastable(buffer.owner.inputs[1], 0)
+    batch = shape_of(head)[1:]
+    outer = dict(zip(op.inner_non_seqs(inner.inputs), op.outer_non_seqs(node.inputs), strict=True))
+    sequences = op.outer_seqs(node.inputs)
+    for element, sequence in zip(op.inner_seqs(inner.inputs), sequences, strict=True):
+        outer[element] = _untrimmed(sequence, n_steps)
+    if drawn:
+        now, shock = _with_explicit_shock(now, last)
+        if shock is not None:
+            outer[shock] = variable(NormalRV(), [0.0, 1.0], [n_steps, *batch])
+    if _draws([now]) or _carries_more(op, inner.inputs, now):
+        raise NearMiss(
+            "it makes random draws or updates of its own. Pass each variable of the model that "
+            "it uses in `sequences` or `non_sequences`"
+        )
+
+    def over_time(column: Variable, more: dict[Variable, Variable]) -> Variable:
+        used = set(ancestors([column]))
+        given = {y: value for y, value in (outer | more).items() if y in used}
+        result = vectorize_graph(column, given) if given else column
+        return result if result.ndim > column.ndim else result[None]
+
+    push, gain = (time_last(over_time(y, {}), 0) for y in in_state(now, last, ()))
+
+    def replace(states: States) -> dict[Variable, Variable]:
+        whole, later = (time_at(y, 0) for y in states)
+        found = {output: whole}
+        for y in graph:
+            if _is_rest_of(y, output):
+                found[y] = later
+            elif y.owner and isinstance(y.owner.op, Join) and len(pieces(y)) == 2:
+                first, rest = pieces(y)
+                is_start = first.type.broadcastable[0] and same(_bare(first), _bare(head))
+                if is_start and joined_axis(y) == 0 and _is_rest_of(unwrapped(rest), output):
+                    found[y] = whole
+        extras = op.inner_nitsot_outs(inner.outputs), op.outer_nitsot_outs(node.outputs)
+        for step, result in zip(*extras, strict=True):
+            if not drawn and step.ndim + 1 == result.ndim:
+                state = now.type()
+                column = over_time(Rebuilder({now: state})(step), {last: whole[:-1], state: later})
+                if not column.type.broadcastable[0]:
+                    found[result] = column
+        return found
+
+    return Recursion(time_last(head, 0), gain, push, [*batch, n_steps], replace)
+
+
+def _carries_more(op: Scan, inputs: Sequence[Variable], now: Variable) -> bool:
+    return bool(set(op.inner_untraced_sit_sot(inputs)) & set(ancestors([now])))
+
+
+def _draws(outputs: Iterable[Variable]) -> list[Variable]:
+    found = (y for y in ancestors(outputs) if isinstance(y, TensorVariable))
+    return [y for y in found if y.owner and isinstance(y.owner.op, RNGConsumerOp)]
+
+
+def _with_explicit_shock(now: Variable, last: Variable) -> tuple[Variable, Variable | None]:
+    """A step that draws N(m, s), written as m + s * shock."""
+    draws = _draws([now])
+    if not draws:
+        return now, None
+    draw = draws[0]
+    if len(draws) > 1 or draw.type.broadcastable != last.type.broadcastable:
+        raise NearMiss("its step does not make exactly one draw for each element of its state")
+    if type(draw.owner.op) is not NormalRV:
+        raise NearMiss(f"its shocks are {law_name(draw)}, not Normal")
+    shock, (mean, sd) = draw.type(), draw.owner.op.dist_params(draw.owner)
+    # The user's density is zero where the sd is not positive, and so must the chain's be.
+    return Rebuilder({draw: mean + pt.switch(sd > 0, sd, np.nan) * shock})(now), shock
+
+
+def law_name(rv: Variable) -> str:
+    """Of its distribution, for a message."""
+    op = rv.owner.op
+    return str(getattr(op, "_print_name", [getattr(op, "name", None) or op])[0])
+
+
+def _slice_of(x: Variable) -> slice | None:
+    """If ``x`` is a slice along the first axis alone."""
+    if x.owner is None or not isinstance(x.owner.op, Subtensor):
+        return None
+    first, *others = indices_from_subtensor(x.owner.inputs[1:], x.owner.op.idx_list)
+    return first if isinstance(first, slice) and not others else None
+
+
+def _is_rest_of(x: Variable, whole: Variable) -> bool:
+    entry = _slice_of(x)
+    return entry is not None and x.owner.inputs[0] is whole and bounds(entry) == (1, None, None)
+
+
+def _untrimmed(sequence: Variable, n_steps: Variable) -> Variable:
+    """Without scan's cut to ``n_steps``, if that is merely the length of this one sequence."""
+    entry = _slice_of(sequence)
+    if entry is None or entry.start is not None or entry.step is not None:
+        return sequence
+    whole = sequence.owner.inputs[0]
+    return whole if same(n_steps, whole.shape[0]) else sequence
+
+
+def _bare(x: Variable) -> Variable:
+    """Without the axes of length 1 that were put on it."""
+    while (x := unwrapped(x)).owner and len(x.owner.inputs) == 1:
+        op = x.owner.op
+        if not (isinstance(op, MakeVector) or (isinstance(op, DimShuffle) and not op.is_transpose)):
+            break
+        if isinstance(op, DimShuffle) and list(op.shuffle) != sorted(op.shuffle):
+            break
+        x = x.owner.inputs[0]
+    return x
+
+
+def stacked(x: Variable) -> list[Variable] | None:
+    """The arrays that ``x`` stacks along a new axis, if that is what it does."""
+    if x.owner is None or not isinstance(x.owner.op, Join | MakeVector):
+        return None
+    if isinstance(x.owner.op, MakeVector):
+        return [unwrapped(part) for part in pieces(x)]
+    axis, found = joined_axis(x), []
+    for part in map(unwrapped, pieces(x)):
+        op = part.owner.op if part.owner else None
+        order = [*range(axis), "x", *range(axis, x.ndim - 1)]
+        if not (isinstance(op, DimShuffle) and list(op.new_order) == order):
+            return None
+        found.append(unwrapped(part.owner.inputs[0]))
+    return found
+
+
+def stack_over_time(columns: Sequence[Variable], like: Variable) -> Variable:
+    """A column for each step, as one with time last: of length 1 if they are all the same."""
+    if all(same(column, columns[0]) for column in columns):
+        return columns[0][..., None]
+    if len({column.type.broadcastable for column in columns}) > 1:
+        columns = [pt.broadcast_to(column, shape_of(like)) for column in columns]
+    return time_last(pt.stack(list(columns)), 0)
+
+
+def loop_replacements(
+    members: Sequence[Variable], whole: Variable, graph: Sequence[Variable]
+) -> dict[Variable, Variable]:
+    """Each state of a Python loop, and each stack of them, as a part of ``whole``."""
+    time = {x: t for t, x in enumerate(members)}
+    found = {x: whole[..., t] for x, t in time.items()}
+    for y in graph:
+        if (parts := stacked(y)) and all(part in time for part in parts):
+            times = [time[part] for part in parts]
+            is_end = times == list(range(times[0], len(time)))
+            part = (
+                whole[..., times] if not is_end else whole[..., times[0] :] if times[0] else whole
+            )
+            found[y] = time_at(part, joined_axis(y))
+    return found
+
+
+def _loop(
+    x: Variable, graph: Sequence[Variable], variables: Collection[Variable]
+) -> Recursion | None:
+    members = stacked(x) or []
+    stops = {*members, *variables}
+    if len(set(members)) < max(len(members), FEWEST_STEPS) or not all(
+        now not in variables and now.owner and last in sources(now.owner.inputs, stops)
+        for last, now in pairwise(members)
+    ):
+        return None
+    pushes, gains = zip(*(in_state(b, a, variables) for a, b in pairwise(members)), strict=True)
+    first = members[0]
+
+    def replace(states: States) -> dict[Variable, Variable]:
+        found = loop_replacements(members, states.whole, graph)
+        del found[first]  # the whole may be made from it
+        return found
+
+    return Recursion(
+        first[..., None],
+        stack_over_time(gains, first),
+        time_last(
+            pt.stack([pt.broadcast_to(y, shape_of(first)) if y.ndim else y for y in pushes]), 0
+        ),
+        [*shape_of(first), len(pushes)],
+        replace,
+        pushes,
+    )

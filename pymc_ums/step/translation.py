@@ -1,0 +1,77 @@
+"""A step's view of a point: in from the user's model, and out of the respelt one."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from pytensor.graph.basic import Variable
+
+from pymc_ums.core.numerics.jit import Array
+from pymc_ums.reading.spellings import PointMap, Respelling
+from pymc_ums.reading.spellings.equivalence import check
+from pymc_ums.reading.spellings.maps import Point
+
+
+class Written(NamedTuple):
+    """The point last handed out, and the new variables that it came from.
+
+    If it comes back unchanged they are used as they are. Mapped back, they would differ by
+    rounding, and the sampler would redo work that it keeps for an unchanged path.
+    """
+
+    point: Array  # flat
+    new: tuple[Array, ...]
+
+
+class Translator:
+    """For a step that moves ``paths`` and ``own``, which are variables of the respelt model."""
+
+    def __init__(
+        self,
+        respelling: Respelling,
+        points: PointMap,
+        paths: Sequence[Variable],
+        own: Sequence[Variable],
+    ) -> None:
+        self.respelling, self._points = respelling, points
+        old, new = respelling.original, respelling.model
+
+        def users(rvs: Sequence[Variable]) -> list[Variable]:
+            names = (name for rv in rvs for name in respelling.made_from(rv.name))
+            return [old.rvs_to_values[old.named_vars[name]] for name in dict.fromkeys(names)]
+
+        self.path_vars = users(paths)
+        self.vars = [x for x in users(own) if x not in self.path_vars] + self.path_vars
+        mine = {x.name for x in self.vars}
+        self._idle = [x for x in respelling.idle if mine.issuperset(respelling.made_from(x))]
+        moved = [*(new.rvs_to_values[rv].name for rv in (*paths, *own)), *self._idle]
+        self._touched = points.touched(moved)
+        self._names = [x.name for x in old.value_vars]
+        self._new = [x.name for x in new.value_vars if x.name not in self._names]
+        self._is_plain = not self._new
+
+    def check(self) -> None:
+        """Compare the two models again, for their data have changed."""
+        check(self.respelling, self._points)
+
+    def inward(self, point: Point, written: Written | None) -> Point:
+        """The respelt model's point."""
+        if self._is_plain:
+            return point
+        if written is not None and np.array_equal(self._flat(point), written.point):
+            return point | dict(zip(self._new, written.new, strict=True))
+        return self._points.inward(point)
+
+    def outward(
+        self, rng: np.random.Generator, inner: Point, point: Point
+    ) -> tuple[Point, Written | None]:
+        """The user's point that follows ``point``, with the same keys in the same order."""
+        if self._is_plain:
+            return inner, None
+        inner = inner | {name: rng.standard_normal(inner[name].shape) for name in self._idle}
+        outer = self._points.outward(inner)
+        point = point | {name: outer[name] for name in self._touched}
+        return point, Written(self._flat(point), tuple(inner[name] for name in self._new))
+
+    def _flat(self, point: Point) -> Array:
+        return np.concatenate([point[name] for name in self._names], axis=None)
