@@ -52,7 +52,7 @@ def read(
     while True:
         respelling = respell(model, [rv for rv in allowed if rv.name not in parameters])
         new = respelling.model
-        shapes = _shapes(new)
+        shapes = value_shapes(new)
         free = [
             rv
             for rv in new.free_RVs
@@ -72,7 +72,8 @@ def read(
     return respelling, groups
 
 
-def _shapes(model: Model) -> Shapes:
+def value_shapes(model: Model) -> Shapes:
+    """Of each free variable's value."""
     point = model.initial_point(random_seed=0)
     return {rv: np.shape(point[model.rvs_to_values[rv].name]) for rv in model.free_RVs}
 
@@ -104,7 +105,7 @@ def assign(model: Model, allowed: Sequence[Variable], explicit: bool) -> list[Gr
     If ``explicit``, each of ``allowed`` is moved by some step. Otherwise only those that can be,
     and that bear on a path.
     """
-    return _assign(model, allowed, explicit, _shapes(model), [])
+    return _assign(model, allowed, explicit, value_shapes(model), [])
 
 
 def left_out(groups: Sequence[Group]) -> list[Variable]:
@@ -113,7 +114,7 @@ def left_out(groups: Sequence[Group]) -> list[Variable]:
     parents = set()
     for structure, _ in groups:
         for rv in (structure.path, *structure.children):
-            parents |= {x for x in structure.parents(rv) if not _immovable(structure, x)}
+            parents |= {x for x in structure.parents(rv) if not immovable(structure, x)}
     return [rv for rv in groups[0][0].model.free_RVs if rv in parents - taken]
 
 
@@ -126,13 +127,13 @@ def _assign(
 
     groups = []
     for structure in structures:
-        related = _related(structure, paths, shapes, any_size=explicit)
-        groups.append((structure, [rv for rv in others if rv in related]))
+        own = related(structure, paths, shapes, any_size=explicit)
+        groups.append((structure, [rv for rv in others if rv in own]))
     # A missing value that depends on two paths is integrated out by both steps, and drawn twice.
     if explicit:
         for rv in others:
             if not any(rv in variables for _, variables in groups):
-                if reason := _immovable(structures[0], rv):
+                if reason := immovable(structures[0], rv):
                     raise structures[0].refusal(rv, reason)
                 groups[0][1].append(rv)
     return groups
@@ -187,7 +188,8 @@ def _no_path(model: Model, allowed: Sequence[Variable], notes: Sequence[str]) ->
     )
 
 
-def _immovable(structure: Structure, rv: Variable) -> str | None:
+def immovable(structure: Structure, rv: Variable) -> str | None:
+    """Why the step cannot move a variable, if it cannot."""
     if rv in structure.leaves:
         return None
     if rv in structure.children:
@@ -197,7 +199,7 @@ def _immovable(structure: Structure, rv: Variable) -> str | None:
     return None
 
 
-def _related(
+def related(
     structure: Structure, paths: list[Variable], shapes: Shapes, any_size: bool
 ) -> set[Variable]:
     """The missing values, the parameters of the path and its data, and their hyperparameters."""
@@ -230,7 +232,7 @@ def _reached(structure: Structure, movable: Collection[Variable]) -> set[Variabl
     related, stack = set(structure.leaves), [structure.path, *structure.children]
     while stack:
         for rv in structure.parents(stack.pop()) - related:
-            if rv in movable and not _immovable(structure, rv):
+            if rv in movable and not immovable(structure, rv):
                 related.add(rv)
                 stack.append(rv)
     return related

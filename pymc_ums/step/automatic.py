@@ -18,7 +18,6 @@ from pytensor.graph.basic import Variable
 from pymc_ums.distributions.latent import LatentAR1RV
 from pymc_ums.errors import UnsupportedModelError
 from pymc_ums.pymc_private import callers_locals
-from pymc_ums.reading.verification import verify
 from pymc_ums.step.preparation import Part, prepare
 
 _log = logging.getLogger("pymc.ums")
@@ -76,7 +75,7 @@ def _decide(
         parts = prepare(model, free, False, method, compile_kwargs)
         for target, translator in parts:
             with translator.respelling.naming():
-                verify(target)
+                target.verify()
     except ValueError as error:
         # The step checks the model at its own initial point, which initvals may be there to avoid.
         if not (has_initvals or isinstance(error, UnsupportedModelError)):

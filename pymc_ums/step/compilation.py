@@ -10,7 +10,7 @@ import numpy as np
 from numba.core import event
 
 from pymc_ums.core.sampler.chain import Sampler
-from pymc_ums.reading.model_target import ModelTarget
+from pymc_ums.core.target import Target
 
 _log = logging.getLogger("pymc.ums")
 
@@ -33,7 +33,7 @@ class _Announcer(event.Listener):
         pass
 
 
-def compile_kernels(target: ModelTarget, sampler: type[Sampler]) -> None:
+def compile_kernels(target: Target, sampler: type[Sampler]) -> None:
     """Run each move once. Numba specialises on which of the model's columns are scalars."""
     with event.install_listener("numba:compile", _Announcer()), np.errstate(all="ignore"):
         sampler(target).rehearse()

@@ -1,6 +1,7 @@
 """Read a ``sampling_state`` that version 0.1 pickled. It has dicts where we have records."""
 
 import sys
+from dataclasses import replace
 from types import ModuleType
 from typing import Any
 
@@ -39,8 +40,20 @@ def upgraded(fields: dict[str, Any]) -> dict[str, Any]:
         tuning = records.PaperTuning(centres, old["alpha"], old["shapes"], old["origin"])
     else:
         tuning = _adaptive(old, centres)
-    memory = records.Memory(tuning, old["lead_in"], old["lead_values"])
+    memory = records.Memory(tuning, old["lead_in"], old["lead_values"], version=0)
     return fields | {"memory": memory, "watch": watch}
+
+
+def for_a_block(state: Any, own: Any) -> Any:
+    """A state for a step with a vector state, which has the state ``own``.
+
+    Version 0.1 gave each path a step of its own, and took effects as parameters. What those steps
+    learnt does not fit the block, so the chain goes on from a new warm start.
+    """
+    first = state.methods[0] if hasattr(state, "methods") else state
+    if first is state and not (state.memory and state.memory.version == 0):
+        return state
+    return replace(own, tune=first.tune, rng=first.rng, memory=None, watch=None, written=None)
 
 
 def _adaptive(old: dict[str, Any], centres: tuple[Centre, ...]) -> records.AdaptiveTuning:

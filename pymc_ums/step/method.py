@@ -20,7 +20,6 @@ from pymc_ums.core.sampler.chain import Sampler
 from pymc_ums.core.tuning.records import Memory
 from pymc_ums.reading import selection
 from pymc_ums.reading.missing import Imputer
-from pymc_ums.reading.verification import verify
 from pymc_ums.step import automatic, format_1, stalls
 from pymc_ums.step.compilation import compile_kernels
 from pymc_ums.step.preparation import Part, prepare
@@ -44,7 +43,7 @@ class UnifiedMixtureState(StepMethodState):
 
 
 class UnifiedMixtureStep(BlockedStep):
-    """Sample a latent AR(1) path and its parameters by forward filtering, backward sampling.
+    """Sample latent Gaussian paths jointly with their parameters.
 
     A Metropolis-Hastings correction makes the draws exact.
 
@@ -53,8 +52,9 @@ class UnifiedMixtureStep(BlockedStep):
     vars : list of random variables, optional
         The path, and the continuous variables and imputed values to move with it, in any order.
         All others are read from the point on every call. By default, the model's path and all
-        that can move with it. With several paths the result is a ``CompoundStep`` of one step
-        for each. For a path that is written as a ``cumsum`` or a ``scan``, list its shocks.
+        that can move with it. Paths that observations tie together are drawn as one block. For
+        several blocks the result is a ``CompoundStep`` of one step for each. For a path that is
+        written as a ``cumsum`` or a ``scan``, list its shocks.
     method : {"adaptive", "paper"}
         "paper" is the algorithm of Hiraki and Omori as published. It can stall on ordinary data.
     model : pymc.Model, optional
@@ -150,6 +150,17 @@ class UnifiedMixtureStep(BlockedStep):
         self.reset_tuning()
 
     @property
+    def sampling_state(self) -> UnifiedMixtureState:
+        """All that the chain's next draw depends on, beside its point."""
+        return BlockedStep.sampling_state.fget(self)
+
+    @sampling_state.setter
+    def sampling_state(self, state: Any) -> None:
+        if not self._target.scalar:
+            state = format_1.for_a_block(state, self.sampling_state)
+        BlockedStep.sampling_state.fset(self, state)
+
+    @property
     def path_vars(self) -> list[Variable]:
         """Those of `vars` that make up the path: the path itself, or its shocks or its states."""
         return self.vars[-len(self._translator.path_vars) :]
@@ -167,8 +178,8 @@ class UnifiedMixtureStep(BlockedStep):
             raise structure.refusal(structure.path, reason)
         compile_kernels(self._target, SAMPLERS[method])
         if not self._target.verified:
-            verify(self._target)
-        leaves = self._target.graphs.leaves
+            self._target.verify()
+        leaves = self._target.leaves
         self._imputer = Imputer(structure, leaves) if leaves else None
 
     def step(self, point: PointType) -> tuple[PointType, StatsType]:
@@ -179,22 +190,12 @@ class UnifiedMixtureStep(BlockedStep):
                 self._refresh()
         if self._sampler is None:
             self._sampler = SAMPLERS[self.method](target)
-        name = target.graphs.path_value.name
         with np.errstate(all="ignore"):
             inner = translator.inward(point, self.written)
-            if inner[name].shape != target.shape:
-                raise ValueError(
-                    f"'{name}' has shape {inner[name].shape}; the model's is {target.shape}."
-                )
-            h = np.asarray(inner[name], np.float64).ravel()
             state, info, self.memory = self._sampler.draw(
-                self.rng, self.memory, target.pack(inner), h, self.tune
+                self.rng, self.memory, target.pack(inner), target.states_at(inner), self.tune
             )
-            new = {
-                **inner,
-                **target.unpack(state.values),
-                name: state.h.reshape(target.shape).copy(),
-            }
+            new = inner | target.point_of(state.values, state.h)
             if self._imputer is not None:
                 new.update(self._imputer(self.rng, new))
             new, self.written = translator.outward(self.rng, new, point)
@@ -214,16 +215,16 @@ class UnifiedMixtureStep(BlockedStep):
         if self._target.stale:
             self._reload()
         if not (self.memory or self._target.verified):
-            verify(self._target)
+            self._target.verify()
 
     def _reload(self) -> None:
         """After ``pm.set_data``. What was learnt stays valid for data of the same shape."""
         target = self._target
-        before = target.graphs, target.shape, target.sizes
+        before = target.signature
         self._translator.check()
         target.reload()
         self._sampler = self.written = None
-        if (target.graphs, target.shape, target.sizes) != before:
+        if target.signature != before:
             self.reset_tuning()
 
     def reset_tuning(self) -> None:

@@ -8,10 +8,12 @@ from pymc import Model
 from pytensor.graph.basic import Variable
 
 from pymc_ums.reading import selection
-from pymc_ums.reading.model_target import ModelTarget
+from pymc_ums.reading.scalar_target import ScalarTarget
 from pymc_ums.reading.spellings import PointMap
 from pymc_ums.reading.spellings.equivalence import check
 from pymc_ums.reading.spellings.rebuilding import quoted
+from pymc_ums.reading.targets import read_targets
+from pymc_ums.reading.vector.target import VectorTarget
 from pymc_ums.step.translation import Translator
 
 _log = logging.getLogger("pymc.ums")
@@ -20,7 +22,7 @@ _log = logging.getLogger("pymc.ums")
 class Part(NamedTuple):
     """What one step moves."""
 
-    target: ModelTarget
+    target: ScalarTarget | VectorTarget
     translator: Translator
 
 
@@ -31,17 +33,20 @@ def prepare(
     method: str,
     compile_kwargs: dict[str, Any] | None,
 ) -> list[Part]:
-    """A part for each path among ``allowed``. See `selection.assign` for ``explicit``."""
-    respelling, groups = selection.read(model, allowed, explicit)
-    points, parts = PointMap(respelling.stages, compile_kwargs), []
-    with respelling.naming():
-        for structure, own in groups:
-            lanes = method == "paper" and not structure.law.varying
-            target = ModelTarget(structure, own, compile_kwargs, lanes)
-            parts.append(Part(target, Translator(respelling, points, [structure.path], own)))
-        check(respelling, points)
-    names = {rv.name for rv in allowed}
-    left = [rv for rv in selection.left_out(groups) if rv.name in names]
+    """A part for each scalar path, and each block, among ``allowed``. See `selection.assign` for ``explicit``."""
+    readings = read_targets(model, allowed, explicit, method == "paper", compile_kwargs)
+    maps: dict[int, PointMap] = {}
+    parts = []
+    for respelling, target, paths, others in readings:
+        if id(respelling) not in maps:
+            maps[id(respelling)] = PointMap(respelling.stages, compile_kwargs)
+            with respelling.naming():
+                check(respelling, maps[id(respelling)])
+        parts.append(Part(target, Translator(respelling, maps[id(respelling)], paths, others)))
+    taken = {model.values_to_rvs[x].name for part in parts for x in part.translator.vars}
+    names = {rv.name for rv in allowed} - taken
+    near = {rv.name for x in readings for rv in selection.left_out([(x.target.structure, [])])}
+    left = [rv for rv in model.free_RVs if rv.name in names & near]
     if left and not explicit:
         _log.info(
             "UnifiedMixtureStep leaves %s to NUTS, which moves so many coordinates better.",

@@ -7,7 +7,8 @@ import numpy as np
 from pymc_ums.core.numerics.jit import Array, kernel
 from pymc_ums.core.sampler.chain import DrawInfo
 from pymc_ums.core.tuning.records import NOWHERE, AdaptiveTuning, Memory
-from pymc_ums.reading.model_target import ModelTarget
+from pymc_ums.reading.scalar_target import ScalarTarget
+from pymc_ums.reading.vector.target import VectorTarget
 
 WINDOW = 50  # draws
 FEWEST_MOVES = 2  # of each state in a window
@@ -30,7 +31,7 @@ WARNED = Watch(True, 0, 0.0, np.zeros((2, 0)))
 
 
 def watch(
-    record: Watch | None, memory: Memory, target: ModelTarget, info: DrawInfo
+    record: Watch | None, memory: Memory, target: ScalarTarget | VectorTarget, info: DrawInfo
 ) -> tuple[Watch | None, str | None]:
     """Note a draw. Also return a warning the first time that a window shows a stall."""
     if record is None:
@@ -60,7 +61,7 @@ def watch(
     )
 
 
-def _slow_mixing(memory: Memory, target: ModelTarget) -> str | None:
+def _slow_mixing(memory: Memory, target: ScalarTarget | VectorTarget) -> str | None:
     """A warning if tuning found a ridge that another step must cross, or mixed slowly itself."""
     if not isinstance(memory.tuning, AdaptiveTuning):
         return None
@@ -85,16 +86,10 @@ def _slow_mixing(memory: Memory, target: ModelTarget) -> str | None:
     )
 
 
-def _culprits(target: ModelTarget, misfit: Array) -> str:
+def _culprits(target: ScalarTarget | VectorTarget, misfit: Array) -> str:
     worst = np.argsort(-misfit)[:MOST_NAMED]
     worst = worst[misfit[worst] >= 0.1 * misfit[worst[0]]]
-    named = []
-    laws = target.laws(target.default)
-    for state in worst:
-        for observed, law, index in zip(target.graphs.observed, laws, target.indices, strict=True):
-            for position in map(tuple, np.argwhere((index == state) & ~np.isnan(law.y))):
-                where = ", ".join(map(str, position))
-                named.append(f"{observed.rv.name}[{where}] = {law.y[position]:.6g}")
+    named = [name for state in worst for name in target.observations_of(state)]
     return f"The observations that its proposals fit worst: {', '.join(named[:MOST_NAMED])}."
 
 

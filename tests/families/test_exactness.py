@@ -11,8 +11,7 @@ from scipy import special, stats
 
 import pymc_ums as ums
 from pymc_ums.core.moves import marginal
-from pymc_ums.reading import structure
-from pymc_ums.step import method as step_module
+from pymc_ums.reading import structure, verification
 from tests import checks
 
 pytestmark = pytest.mark.usefixtures("long_shape_steps")
@@ -259,5 +258,5 @@ def test_a_wrong_first_variance_is_noticed(monkeypatch, method):
     case = CASES["exponential"]._replace(y=[30.0, 25.0, 8.0, 5.0])
     with pytest.raises(ums.UnsupportedModelError, match="the model gives"):
         Chain(case, method)
-    monkeypatch.setattr(step_module, "verify", lambda target: None)
+    monkeypatch.setattr(verification, "verify", lambda target: None)
     assert Chain(case, method).quadrature_z(3000) > checks.Z_LIMIT

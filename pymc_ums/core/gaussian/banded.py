@@ -118,11 +118,16 @@ class HeldFactor(NamedTuple):
         return h
 
     def log_ratio(self, h: Array, new: Array) -> Array:
+        ratio = self.pseudo.log_ratio(h, new)
         if self.paths.least_pivot > WELL_CONDITIONED:
-            return self.pseudo.log_ratio(h, new)
-        # Rounding has made this another law than prior times pseudo-data, so ask it itself.
-        n, ratio = self.paths.sd.size, self.prior.by_state(h) - self.prior.by_state(new)
-        ratio[:n] += 0.5 * (self.paths.whiten(h[:n]) ** 2 - self.paths.whiten(new[:n]) ** 2)
+            return ratio
+        # Rounding may have made this another law than prior times pseudo-data, so ask it itself.
+        # Only a block's total counts, and the states' shares are to show where the fit is poor.
+        n = self.paths.sd.size
+        error = (self.prior.by_state(h) - self.prior.by_state(new) - ratio)[:n]
+        error += 0.5 * (self.paths.whiten(h[:n]) ** 2 - self.paths.whiten(new[:n]) ** 2)
+        block = np.cumsum(self.knots.marks[:n] == START) - 1
+        ratio[:n] += (np.bincount(block, error) / np.bincount(block))[block]
         return ratio
 
 
@@ -205,7 +210,7 @@ def _blurred(sd: Array, h: Array) -> bool:
 def _place_knots(
     cost: Array, budget: float, phase: float, states: int, width: int, effects: int, exact: bool
 ) -> tuple[Marks, int]:
-    """A knot is as wide as the band. It belongs to the block before, as do the rows that it owns."""
+    """A knot is as wide as the band. It and its rows belong to the block before it."""
     marks = np.zeros(states + effects, np.uint8)
     marks[0], marks[states:] = START, KNOT
     blocks, t = 1, 0

@@ -71,13 +71,13 @@ def forward(lower: Array, width: Width, right: Array) -> Array:
 @kernel
 def forward_columns(lower: Array, sd: Array, right: Array) -> Array:
     """Solve ``L D^(1/2) x = right`` for a matrix, whose rows are short vectors."""
-    (n, b), x = lower.shape, right.copy()
+    n, b = lower.shape
+    x = right.copy()
     for t in range(n):
         for j in range(max(b - t, 0), b):
-            if (weight := lower[t, j]) != 0.0:
-                row, earlier = x[t], x[t - b + j]
-                for k in range(row.size):
-                    row[k] -= weight * earlier[k]
+            weight, row, earlier = lower[t, j], x[t], x[t - b + j]
+            for k in range(row.size):
+                row[k] -= weight * earlier[k]
     for t in range(n):
         for k in range(x.shape[1]):
             x[t, k] *= sd[t]
@@ -89,8 +89,8 @@ def backward(lower: Array, width: Width, sd: Array, shift: Array, u: Array) -> A
     """Solve ``D^(1/2) L' x = shift + u``."""
     n, b = sd.size, extent(width)
     x = np.zeros(n + b)
-    for t in range(n):
-        x[b + t] = sd[t] * (shift[t] + u[t])
+    for s in range(n):
+        x[b + s] = sd[s] * (shift[s] + u[s])
     for back in range(n):
         t = np.uint64(n - 1 - back)
         known = x[t + np.uint64(b)]

@@ -53,6 +53,7 @@ class AdaptiveSampler(Sampler[AdaptiveTuning]):
             mixed = sweep % 2 == 0 if count > 1 else rng.random() < LONE_MIXTURE_SHARE
             state, info, tuning = _move_path(rng, state, tuning, tune, mixed)
             moved |= state.h != before
+            moved[state.approximation.target.effects] = True  # they count as parameters
             del before
             if rng.random() < SINGLE_SITE_SHARE:
                 state, _ = single_site_move(rng, state)

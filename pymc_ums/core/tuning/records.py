@@ -87,3 +87,4 @@ class Memory(NamedTuple):
     tuning: AdaptiveTuning | PaperTuning
     lead_in: int  # draws still to go: see `sampler.chain.LEAD_IN`
     lead_values: Array
+    version: int = 1  # 0 if it was converted from a dict
