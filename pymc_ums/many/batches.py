@@ -2,7 +2,6 @@
 
 import os
 import re
-import uuid
 import warnings
 from collections.abc import Callable, Hashable, Mapping
 from contextlib import closing
@@ -10,15 +9,26 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import arviz as az
 import numpy as np
-import xarray as xr
 
 from pymc_ums.analysis.draws import Seed, check_count, track
-from pymc_ums.many import workers
+from pymc_ums.many import storage, workers
 from pymc_ums.many.fingerprints import digest
 
-ENGINE = "h5netcdf"
+
+class ByKey(dict):
+    """A dict in which "A" also finds ("A",), the key that polars gives to a group."""
+
+    def __missing__(self, key: Hashable) -> Any:
+        if super().__contains__((key,)):
+            return self[key,]
+        raise KeyError(key)
+
+    def __contains__(self, key: object) -> bool:
+        return super().__contains__(key) or super().__contains__((key,))
+
+    def get(self, key: Hashable, default: Any = None) -> Any:
+        return self[key] if key in self else default  # noqa: SIM401
 
 
 class Results(NamedTuple):
@@ -33,7 +43,7 @@ class Batch(NamedTuple):
 
     task: Callable[[Any, int], Any]  # of an input and a seed
     identify: Callable[[Any], Any]  # all that the result depends on, beside its key and seed
-    load: Callable[[Path], Any]
+    load: Callable[[Path, Any], Any]  # of a file and its input
 
     def run(
         self,
@@ -64,7 +74,7 @@ class Batch(NamedTuple):
                     continue
                 stem = re.sub(r"[^\w-]+", "_", str(key), flags=re.ASCII)[:60]
                 files[key] = Path(folder) / f"{stem}-{mark[:20]}.nc"
-                if (saved := self._saved(files[key])) is not None:
+                if (saved := self._saved(files[key], data)) is not None:
                     results[key] = saved
                     continue
             # By key, so that a result does not depend on what else is in the batch.
@@ -78,7 +88,7 @@ class Batch(NamedTuple):
                     continue
                 results[key] = outcome.result
                 if folder is not None:
-                    _save(outcome.result, files[key])
+                    storage.save(outcome.result, files[key])
         if errors:
             key = next(key for key in inputs if key in errors)
             warnings.warn(
@@ -86,36 +96,15 @@ class Batch(NamedTuple):
                 f"{errors[key].splitlines()[0]}",
                 stacklevel=3,
             )
-        return Results(*({k: part[k] for k in inputs if k in part} for part in (results, errors)))
+        return Results(
+            *(ByKey({k: part[k] for k in inputs if k in part}) for part in (results, errors))
+        )
 
-    def _saved(self, file: Path) -> Any:
+    def _saved(self, file: Path, data: Any) -> Any:
         if not file.exists():
             return None
         try:
-            return self.load(file)
+            return self.load(file, data)
         except (OSError, ValueError, KeyError) as error:
             warnings.warn(f"Cannot read {file}, so it is fitted again: {error}", stacklevel=4)
             return None
-
-
-def load_trace(file: Path) -> Any:
-    """Read a trace into memory, and close its file."""
-    with xr.open_datatree(file, engine=ENGINE) as tree:
-        tree.load()
-    if az.__version__.startswith("0."):
-        return az.InferenceData(**{name: x.to_dataset() for name, x in tree.children.items()})
-    return tree
-
-
-def _save(result: Any, file: Path) -> None:
-    """Write under another name and rename, so that the file is whole or absent."""
-    partial_file = file.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        result.to_netcdf(str(partial_file), engine=ENGINE)
-        with partial_file.open("rb+") as stream:
-            os.fsync(stream.fileno())
-        partial_file.replace(file)
-    except (OSError, TypeError, ValueError) as error:
-        warnings.warn(f"Cannot write {file}, so its result is only returned: {error}", stacklevel=4)
-    finally:
-        partial_file.unlink(missing_ok=True)

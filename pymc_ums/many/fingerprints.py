@@ -1,4 +1,8 @@
-"""Digests of a model, which are the same in every process."""
+"""Digests of a model, which are the same in every process.
+
+The names of stored fits hold these digests. So whatever is added to them must leave alone the
+models that they already tell apart.
+"""
 
 import hashlib
 import pickle
@@ -9,14 +13,14 @@ from typing import Any, NamedTuple
 import cloudpickle
 import numpy as np
 import pandas as pd
-import pytensor
 from pymc import Model
-from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.op import HasInnerGraph, Op
 from pytensor.graph.traversal import toposort
-from pytensor.tensor import TensorConstant, TensorVariable
+from pytensor.tensor.random.type import RandomType
+
+from pymc_ums.many.opaque import LIBRARIES, has_opaque_density, has_opaque_function
 
 
 class Fingerprint(NamedTuple):
@@ -24,6 +28,7 @@ class Fingerprint(NamedTuple):
 
     structure: str
     containers: list[SharedVariable]
+    opaque: bool  # whether a density is a user's function, which may hold containers of its own
 
 
 def digest(*parts: Any) -> str:
@@ -44,24 +49,18 @@ def digest(*parts: Any) -> str:
     return total.hexdigest()
 
 
-def share_observations(model: Model) -> None:
-    """Move observations that are plain arrays into containers, out of the model's structure."""
-    for rv in model.observed_RVs:
-        if isinstance(old := model.rvs_to_values[rv], TensorConstant):
-            shape = [1 if n == 1 else None for n in old.data.shape]
-            new = pytensor.shared(np.array(old.data), name=old.name, shape=shape)
-            model.rvs_to_values[rv] = rv.tag.observations = new
-            model.values_to_rvs[new] = model.values_to_rvs.pop(old, rv)
-
-
 def fingerprint(model: Model) -> Fingerprint:
     """Describe all that sampling depends on."""
     outputs = [*model.basic_RVs, *model.potentials, *model.deterministics]
     names: list[Any] = [[x.name for x in outputs], len(model.free_RVs), len(model.potentials)]
     outputs += [model.rvs_to_values[rv] for rv in model.basic_RVs]
-    for rv in model.basic_RVs:
-        if isinstance(rv.owner.op, CustomDistRV | CustomSymbolicDistRV):
-            outputs.append(model.logp([rv]))  # its density is a Python function, not in its Op
+    # Such a density is a Python function. The graph that it makes shows all that it depends on.
+    opaque = [rv for rv in model.basic_RVs if has_opaque_density(model, rv)]
+    outputs += [model.logp([rv]) for rv in opaque]
+    if not model.check_bounds:
+        names.append("no check of bounds")
+    if has_opaque_function(outputs):
+        names.append(uuid.uuid4().hex)  # like no other, so the model is compiled and fitted afresh
     for rv in model.free_RVs:
         transform, start = model.rvs_to_transforms[rv], model.rvs_to_initial_values[rv]
         names.append([type(transform).__name__, isinstance(start, Variable) or start])
@@ -70,12 +69,12 @@ def fingerprint(model: Model) -> Fingerprint:
         if isinstance(start, Variable):
             outputs.append(start)
     containers: list[SharedVariable] = []
-    return Fingerprint(digest(names, _describe(outputs, containers)), containers)
+    return Fingerprint(digest(names, _describe(outputs, containers)), containers, bool(opaque))
 
 
 def content(model: Model) -> str:
     """A digest of a model with its data and labels."""
-    structure, containers = fingerprint(model)
+    structure, containers, _ = fingerprint(model)
     values = [np.ma.filled(x.get_value(borrow=True)) for x in containers]
     return digest(structure, values, model.coords, model.named_vars_to_dims)
 
@@ -89,7 +88,7 @@ def _describe(
     def number(x: Variable) -> int:
         if x not in numbers:
             numbers[x] = len(numbers)
-            if isinstance(x, SharedVariable) and isinstance(x, TensorVariable):
+            if isinstance(x, SharedVariable) and not isinstance(x.type, RandomType):
                 containers.append(x)
             data = x.data if isinstance(x, Constant) else None
             parts.append([type(x).__name__, str(x.type), data])
@@ -105,11 +104,11 @@ def _op(op: Any) -> Any:
         inner = _describe(op.inner_outputs, [], op.inner_inputs)
         settings = [repr(getattr(op, x, None)) for x in ("info", "ar_order", "constant_term")]
         return [type(op).__name__, inner, settings]
-    known = type(op).__module__.split(".")[0] in ("pytensor", "pymc", "pymc_ums", "abc")
+    known = type(op).__module__.split(".")[0] in (*LIBRARIES, "abc")
     if known and isinstance(op, Op) and hasattr(op, "__props__"):
         props = [getattr(op, x) for x in op.__props__]
         return [type(op).__name__, [_op(x) if isinstance(x, Op) else str(x) for x in props]]
     try:
-        return digest(op)  # a user's own, which only its pickle describes
+        return digest(op)
     except (pickle.PicklingError, TypeError, AttributeError):
-        return uuid.uuid4().hex  # like no other, so the model is compiled and fitted afresh
+        return uuid.uuid4().hex

@@ -1,17 +1,21 @@
 """Fit one model to many series."""
 
 import os
+import warnings
 from collections.abc import Hashable, Iterable, Mapping
-from functools import partial
+from functools import cache, partial
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from pymc_ums.analysis.draws import Seed, Trace
-from pymc_ums.many import sampling
-from pymc_ums.many.batches import Batch, Results, load_trace
+from pymc_ums.many import inputs, sampling
+from pymc_ums.many.batches import Batch, Results
+from pymc_ums.many.building import ModelFunction, build
 from pymc_ums.many.fingerprints import content
-from pymc_ums.many.sampling import ModelFunction
+from pymc_ums.many.storage import load_trace
+from pymc_ums.reading.dates import as_dates
 
 
 def fit_many(
@@ -32,8 +36,10 @@ def fit_many(
     model_function : callable
         From one series to a new ``pm.Model``. A worker compiles once for all series whose models
         differ only in their observations and their ``pm.Data``.
-    series : dict, DataFrame or list
-        The series by name, by column, or by position. Each goes to ``model_function`` as it is.
+    series : dict, DataFrame, groupby or list
+        The series by name, by column, by group or by position, from pandas or polars. Each goes
+        to ``model_function`` as it is. If ``pm.Data`` then refuses its missing values, those at
+        either end are dropped, and the others are left out of the likelihood.
     client : dask.distributed.Client, optional
         Where to run. By default, in local processes.
     cores : int, optional
@@ -55,18 +61,18 @@ def fit_many(
         ``results`` maps keys to traces. ``errors`` maps the keys that failed to their message
         and traceback, and a warning gives their number.
     """
-    sampling.check_options(sample_kwargs)
-    if isinstance(series, pd.DataFrame) and series.columns.has_duplicates:
-        raise ValueError("series has two columns of one name. Give each its own.")
-    named = isinstance(series, Mapping | pd.DataFrame)
-    inputs = dict(series.items() if named else enumerate(series))  # type: ignore[union-attr]
-    batch = Batch(
-        partial(_fit, model_function, sample_kwargs),
-        lambda data: [content(sampling.build(model_function, data)), sample_kwargs],
-        load_trace,
-    )
+    sampling.check_options(fit_many, sample_kwargs)
+    each = inputs.by_key(series)
+    if falling := [key for key, x in each.items() if inputs.newest_first(inputs.time_column(x))]:
+        warnings.warn(
+            f"The dates of {len(falling)} series, first {falling[0]!r}, are in falling order, but "
+            "a path runs forwards in time. Sort them, oldest first.",
+            stacklevel=2,
+        )
+    parts = (partial(x, model_function, sample_kwargs) for x in (_fit, _identify, _load))
+    batch = Batch(*parts)
     return batch.run(
-        inputs,
+        each,
         client=client,
         cores=cores,
         folder=folder,
@@ -76,4 +82,16 @@ def fit_many(
 
 
 def _fit(model_function: ModelFunction, options: dict[str, Any], data: Any, seed: int) -> Trace:
-    return sampling.sample(sampling.build(model_function, data), seed, options, keep_path=False)
+    return sampling.sample(build(model_function, data, trim=True), seed, options, keep_path=False)
+
+
+def _identify(model_function: ModelFunction, options: dict[str, Any], data: Any) -> list[Any]:
+    model = build(model_function, data, trim=True)
+    # A stored fit along falling dates may never have had its time axis checked.
+    falling = [dim for dim, x in model.coords.items() if inputs.newest_first(as_dates(x))]
+    return [content(model), options, *falling]
+
+
+def _load(model_function: ModelFunction, options: dict[str, Any], file: Path, data: Any) -> Trace:
+    given = (options.get("idata_kwargs") or {}).get("coords") or {}
+    return load_trace(file, cache(lambda: build(model_function, data, trim=True).coords | given))

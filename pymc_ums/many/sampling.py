@@ -1,31 +1,38 @@
 """Sample one model after another in a worker, compiling each structure once."""
 
+import difflib
+import inspect
 import logging
+import pickle
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
 
 import cloudpickle
+import pandas as pd
 import pymc as pm
 import pytensor
 from pymc import Model
+from pymc.util import get_untransformed_name, is_transformed_name
 from pytensor.compile.sharedvalue import SharedVariable
 from threadpoolctl import threadpool_limits
 
 from pymc_ums.analysis.draws import Trace
-from pymc_ums.many.fingerprints import digest, fingerprint, share_observations
+from pymc_ums.many.fingerprints import Fingerprint, digest, fingerprint
+from pymc_ums.reading.dates import as_index
 from pymc_ums.reading.graphs import sources
 from pymc_ums.step import UnifiedMixtureStep
 
-ModelFunction = Callable[[Any], Model]
 MOST_KEPT = 8
 _RESERVED = ("model", "step", "trace", "return_inferencedata", "nuts_sampler", "mp_ctx")
+_NEED_EVERY_VARIABLE = ("log_likelihood", "log_prior", "include_transformed")
 
 
 class _Compiled(NamedTuple):
     step: Any
+    model: Model
     containers: list[SharedVariable]  # from which it reads its data
 
 
@@ -33,11 +40,29 @@ _compiled: OrderedDict[str, _Compiled] = OrderedDict()
 _lock = threading.RLock()
 
 
-def check_options(options: Mapping[str, Any]) -> None:
-    """Refuse options of ``pm.sample`` that are ours to set."""
+def check_options(caller: Callable[..., Any], options: Mapping[str, Any]) -> None:
+    """Refuse options of ``pm.sample`` that are ours to set, and those that it does not have."""
     for name in _RESERVED:
         if name in options:
             raise TypeError(f"`{name}` cannot be passed on to pm.sample here. Leave it out.")
+    steps = [x.name for x in (*pm.STEP_METHODS, UnifiedMixtureStep)]
+    known = [*_keywords(caller), *_keywords(pm.sample), *steps, "target_accept", "start"]
+    _check_names(options, known, f"{caller.__name__} or pm.sample")
+    _check_names(options.get("idata_kwargs") or {}, _keywords(pm.to_inference_data), "idata_kwargs")
+
+
+def _keywords(function: Callable[..., Any]) -> list[str]:
+    parameters = inspect.signature(function).parameters
+    return [name for name, x in parameters.items() if x.kind is not x.VAR_KEYWORD]
+
+
+def _check_names(given: Iterable[str], known: list[str], taker: str) -> None:
+    if unknown := [name for name in given if name not in known]:
+        close = difflib.get_close_matches(unknown[0], known, n=1)
+        raise TypeError(
+            f"{', '.join(f'`{x}`' for x in unknown)}: no such keyword of {taker}. "
+            + (f"Did you mean `{close[0]}`?" if close else "Leave it out.")
+        )
 
 
 @contextmanager
@@ -57,59 +82,91 @@ def alone() -> Iterator[None]:
             log.setLevel(level)
 
 
-def build(model_function: ModelFunction, data: Any) -> Model:
-    """Call the user's function."""
-    model = model_function(data)
-    if not isinstance(model, Model):
-        raise TypeError(f"The model function returned {model!r}. Return the pm.Model.")
-    share_observations(model)
-    return model
-
-
 def sample(model: Model, seed: int, options: Mapping[str, Any], keep_path: bool) -> Trace:
     """Run ``pm.sample``, one chain after another."""
-    step = _step_for(model, options.get("compile_kwargs"))
+    options = {"chains": 2, "compute_convergence_checks": False} | dict(options)
+    step_options = {"compile_kwargs": options.get("compile_kwargs")}
+    step = _step_for(model, step_options | options.pop(UnifiedMixtureStep.name, {}))
     methods = getattr(step, "methods", [step])
-    defaults: dict[str, Any] = {"chains": 2, "compute_convergence_checks": False}
-    if not keep_path:
-        paths = {model.values_to_rvs[method.vars[-1]] for method in methods}
-        variables = set(model.basic_RVs)
-        small = [
-            x.name
-            for x in (*model.free_RVs, *model.deterministics)
-            if not sources([x], variables) & paths
-        ]
-        defaults["var_names"] = small or None
+    if not keep_path and "var_names" not in options:
+        options["var_names"] = _free_of_paths(model, methods) or None
+    wanted = None
+    if any((options.get("idata_kwargs") or {}).get(x) for x in _NEED_EVERY_VARIABLE):
+        wanted = options.pop("var_names", None)
+        if unknown := sorted(set(wanted or ()) - {x.name for x in model.unobserved_RVs}):
+            raise ValueError(f"var_names holds {unknown}, which the model does not sample.")
     with ExitStack() as stack:
         if {x for method in methods for x in method.vars} == set(model.value_vars):
             # What is left for pm.sample to compile only starts the chains and records the draws.
             stack.enter_context(pytensor.config.change_flags(mode="FAST_COMPILE"))
-        return pm.sample(
-            **defaults | dict(options),
-            model=model,
-            step=step,
-            random_seed=seed,
-            cores=1,
-            progressbar=False,
+        trace = pm.sample(
+            **options, model=model, step=step, random_seed=seed, cores=1, progressbar=False
         )
+    if wanted is not None:
+        _keep_only(trace, wanted)
+    return trace
 
 
-def _step_for(model: Model, compile_kwargs: dict[str, Any] | None) -> Any:
+def _free_of_paths(model: Model, methods: list[Any]) -> list[str]:
+    names = {x.name for method in methods for x in getattr(method, "path_vars", method.vars[-1:])}
+    paths = {rv for rv in model.free_RVs if model.rvs_to_values[rv].name in names}
+    variables = set(model.basic_RVs)
+    return [
+        x.name
+        for x in (*model.free_RVs, *model.deterministics)
+        if not sources([x], variables) & paths
+    ]
+
+
+def _keep_only(trace: Trace, names: Iterable[str]) -> None:
+    for group in ("posterior", "warmup_posterior", "unconstrained_posterior"):
+        if (draws := getattr(trace, group, None)) is not None:
+            for name in list(draws.data_vars):
+                plain = get_untransformed_name(name) if is_transformed_name(name) else name
+                if plain not in names:
+                    del draws[name]
+
+
+def _step_for(model: Model, options: dict[str, Any]) -> Any:
     """The step of an earlier model with the same structure, holding this one's data."""
-    structure, containers = fingerprint(model)
-    key = digest(structure, compile_kwargs)
+    found = fingerprint(model)
+    labels = {dim: _unless_rising(x) for dim, x in model.coords.items()}
+    key = digest(found.structure, options, labels, model.named_vars_to_dims)
     if key not in _compiled:
-        # A copy, since its data will be overwritten.
-        own, targets = cloudpickle.loads(cloudpickle.dumps((model, containers)))
-        step = UnifiedMixtureStep(model=own, compile_kwargs=compile_kwargs)
-        _compiled[key] = _Compiled(step, targets)
+        if (copy := _independent_copy(model, found)) is None:
+            return UnifiedMixtureStep(model=model, **options)
+        _compiled[key] = _Compiled(UnifiedMixtureStep(model=copy[0], **options), *copy)
         if len(_compiled) > MOST_KEPT:
             _compiled.popitem(last=False)
     _compiled.move_to_end(key)
-    step, targets = _compiled[key]
-    for target, source in zip(targets, containers, strict=True):
+    step, own, targets = _compiled[key]
+    for dim, values in model.coords.items():
+        if values is not None and isinstance(own.dim_lengths[dim], SharedVariable):
+            own.set_dim(dim, len(values), values)
+    for target, source in zip(targets, found.containers, strict=True):
         target.set_value(source.get_value())
-    values = {x.name: x for x in model.value_vars}
+    by_name = {x.name: x for x in model.value_vars}
     for method in getattr(step, "methods", [step]):
-        method.vars = [values[x.name] for x in method.vars]  # a step knows them by name alone
+        method.vars = [by_name[x.name] for x in method.vars]  # a step knows them by name alone
     return step
+
+
+def _unless_rising(labels: Any) -> Any:
+    """A new step checks the time axis. Rising dates or numbers all pass alike."""
+    index = as_index(() if labels is None else labels)
+    is_ordered = index.dtype.kind in "iufmM" or isinstance(index, pd.PeriodIndex)
+    return str(index.dtype) if is_ordered and index.is_monotonic_increasing else labels
+
+
+def _independent_copy(
+    model: Model, found: Fingerprint
+) -> tuple[Model, list[SharedVariable]] | None:
+    """A model whose data may be overwritten, and its containers."""
+    try:
+        own, targets = cloudpickle.loads(cloudpickle.dumps((model, found.containers)))
+    except (pickle.PicklingError, TypeError, AttributeError):
+        return None
+    # A user's function is not copied, and would go on reading the containers of the original.
+    if found.opaque and list(map(id, fingerprint(own).containers)) != list(map(id, targets)):
+        return None
+    return own, targets

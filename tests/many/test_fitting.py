@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import pymc_ums as ums
-from pymc_ums.many import batches, sampling
+from pymc_ums.many import building, sampling, storage
 from pymc_ums.many.fingerprints import content, fingerprint
 from tests.many.models import SHORT, dying, level, series
 
@@ -56,7 +56,7 @@ def test_fingerprints_tell_structure_from_data():
             rho = pm.Uniform("rho", shape=2 if constant else 1, initval=start)
             h = pm.AR("h", rho, constant=constant, init_dist=pm.Normal.dist(0, sd), dims="day")
             pm.Weibull("y", 2, pm.math.exp(h), observed=np.full(n, value), dims="day")
-        return sampling.build(lambda _: m, None)
+        return building.build(lambda _: m, None)
 
     base = build()
     assert content(base) == content(build())
@@ -114,7 +114,7 @@ def test_an_interrupted_write_leaves_no_file(tmp_path):
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        batches._save(Interrupted(), tmp_path / "a.nc")
+        storage.save(Interrupted(), tmp_path / "a.nc")
     assert not list(tmp_path.iterdir())
 
 
