@@ -13,6 +13,7 @@ from pymc_ums.analysis import (
 )
 from pymc_ums.core.likelihood.mixtures import unified_mixture
 from pymc_ums.distributions import (
+    AssetReturn,
     BurrDuration,
     ExponentialDuration,
     GammaDuration,
@@ -26,6 +27,7 @@ from pymc_ums.step import UnifiedMixtureStep
 from pymc_ums.ticks import diurnal_basis, trade_durations
 
 __all__ = [
+    "AssetReturn",
     "BurrDuration",
     "ExponentialDuration",
     "GammaDuration",

@@ -8,8 +8,10 @@ from pymc_ums.distributions.durations import (
     WeibullDuration,
 )
 from pymc_ums.distributions.latent import LatentAR1
+from pymc_ums.distributions.returns import AssetReturn
 
 __all__ = [
+    "AssetReturn",
     "BurrDuration",
     "ExponentialDuration",
     "GammaDuration",

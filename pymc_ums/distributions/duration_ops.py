@@ -19,6 +19,7 @@ from pymc_ums import pymc_private
 from pymc_ums.distributions import duration_laws as laws
 from pymc_ums.distributions.duration_draws import draw_each, draw_many, draw_one
 from pymc_ums.distributions.inputs import current_value
+from pymc_ums.distributions.numba_draws import with_arity
 
 
 class DurationRV(RandomVariable):
@@ -204,14 +205,7 @@ def _numba_draw(op: DurationRV, node: Apply) -> Callable[..., float]:
         x = (*params, 1.0, 0.0)
         return draw_one(rng, is_burr, x[0], x[gamma], x[shape], x[floor], x[count - 1])
 
-    # PyTensor cannot call a function that takes *args.
-    by_count: dict[int, Callable[..., float]] = {
-        2: lambda rng, a, b: draw(rng, (a, b)),
-        3: lambda rng, a, b, c: draw(rng, (a, b, c)),
-        4: lambda rng, a, b, c, d: draw(rng, (a, b, c, d)),
-        5: lambda rng, a, b, c, d, e: draw(rng, (a, b, c, d, e)),
-    }
-    return numba.njit(by_count[count])
+    return with_arity(draw, count)
 
 
 @pymc_private.logprob.register(DurationRV)

@@ -17,7 +17,7 @@ from pytensor.link.basic import Container
 from pytensor.tensor import TensorType, TensorVariable
 from pytensor.tensor.type_other import NoneTypeT
 
-from pymc_ums.distributions.validation import check_fits
+from pymc_ums.distributions.validation import Shape, check_fits
 
 
 def as_float_array(label: str, data: Any) -> np.ndarray:
@@ -120,13 +120,34 @@ def _declared_lengths(kwargs: dict[str, Any]) -> Any:
     return next((kwargs[key] for key in ("shape", "size") if is_given(kwargs.get(key))), None)
 
 
+def declared_shape(kwargs: dict[str, Any]) -> Shape | None:
+    """Give the present value of the ``shape`` or ``size`` in `kwargs`, if there is one."""
+    if (lengths := _declared_lengths(kwargs)) is None:
+        return None
+    return tuple(current_length(length) for length in requested_shape(lengths))
+
+
+def down_the_series(label: str, x: TensorVariable, shape: Shape) -> TensorVariable:
+    """Turn a vector with a value for each series into a column. Time is last in `shape`."""
+    if x.ndim != 1 or len(shape) < 2:
+        return x
+    [length] = current_shape(x)
+    if length in (None, 1) or length != shape[-2]:
+        return x
+    if length == shape[-1]:
+        raise ValueError(
+            f"{label} has length {length}, and there are as many series as time points. Write "
+            f"{label}[:, None] for a value per series, or {label}[None, :] for one per time."
+        )
+    return x[:, None]
+
+
 def fit_to_shape(
     params: dict[str, TensorVariable], label: str, kwargs: dict[str, Any]
 ) -> list[TensorVariable]:
     """Check an elementwise law's parameters against the shape in `kwargs`, and let them repeat."""
-    if (lengths := _declared_lengths(kwargs)) is None:
+    if (shape := declared_shape(kwargs)) is None:
         return list(params.values())
-    shape = tuple(current_length(length) for length in requested_shape(lengths))
     for name, param in params.items():
         check_fits(name, current_shape(param), label, shape)
     return [allow_broadcast(param, shape) for param in params.values()]

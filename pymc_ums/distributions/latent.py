@@ -1,17 +1,15 @@
 """The stationary AR(1) path."""
 
-from collections.abc import Callable
+import contextlib
 from typing import Any
 
-import numba
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Continuous
 from pytensor.graph.basic import Constant, Variable
-from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
+from pytensor.graph.utils import MissingInputError
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.random.op import RandomVariable
 
 from pymc_ums.distributions.inputs import (
     allow_broadcast,
@@ -20,70 +18,13 @@ from pymc_ums.distributions.inputs import (
     current_length,
     current_shape,
     current_value,
+    down_the_series,
     is_given,
     requested_shape,
 )
 from pymc_ums.distributions.keywords import check_keywords, strict
+from pymc_ums.distributions.latent_ops import LatentAR1RV
 from pymc_ums.distributions.validation import Shape, check_fits, check_positive, naming, refuse
-
-
-class LatentAR1RV(RandomVariable):
-    """The Op of `LatentAR1`, with parameters (mu, phi, sigma, restart).
-
-    The last axis of `restart` has the path's length. That of `mu` has it too, or is
-    statically 1 if the mean is constant in time. `phi` and `sigma` have batch axes only.
-    """
-
-    name = "latent_ar1"
-    signature = "(m),(),(),(n)->(n)"
-    dtype = "floatX"
-    _print_name = ("LatentAR1", "\\operatorname{LatentAR1}")
-
-    @classmethod
-    def rng_fn(
-        cls,
-        rng: np.random.Generator,
-        mu: np.ndarray,
-        phi: np.ndarray,
-        sigma: np.ndarray,
-        restart: np.ndarray,
-        size: tuple[int, ...] | None,
-    ) -> np.ndarray:
-        """Draw paths; a series whose parameters are out of range is NaN."""
-        phi = np.where((np.abs(phi) < 1) & (sigma > 0), phi, np.nan)[..., None]
-        if size is None:
-            size = np.broadcast_shapes(mu.shape[:-1], phi.shape[:-1], restart.shape[:-1])
-        n = restart.shape[-1]
-        fresh = np.broadcast_to(restart | (np.arange(n) == 0), (*size, n))
-        x = rng.standard_normal(fresh.shape) * np.asarray(sigma)[..., None]
-        x /= np.where(fresh, np.sqrt((1 - phi) * (1 + phi)), 1.0)
-        # Each pass doubles the number of past shocks summed, so log2(n) array passes suffice.
-        weight = np.where(fresh, 0.0, phi)
-        lag = 1
-        while lag < n:
-            x[..., lag:] += weight[..., lag:] * x[..., :-lag]
-            weight[..., lag:] = weight[..., lag:] * weight[..., :-lag]
-            lag *= 2
-        return mu + x
-
-
-@numba_core_rv_funcify.register(LatentAR1RV)
-def _numba_draw(op: LatentAR1RV, node: Any) -> Callable[..., np.ndarray]:
-    @numba.njit
-    def draw(
-        rng: np.random.Generator, mu: np.ndarray, phi: float, sigma: float, restart: np.ndarray
-    ) -> np.ndarray:
-        path = np.full(len(restart), np.nan)
-        if abs(phi) < 1 and sigma > 0:
-            stationary_sd = sigma / np.sqrt((1 - phi) * (1 + phi))
-            x = 0.0
-            for t in range(len(restart)):
-                shock = rng.standard_normal()
-                x = stationary_sd * shock if t == 0 or restart[t] else phi * x + sigma * shock
-                path[t] = x
-        return path + mu
-
-    return draw
 
 
 class LatentAR1(Continuous):
@@ -91,11 +32,11 @@ class LatentAR1(Continuous):
 
     .. math::
 
-        h_t - \mu_t = \phi (h_{t-1} - \mu_{t-1}) + \sigma \epsilon_t,
+        h_t - \mu_t = \phi_t (h_{t-1} - \mu_{t-1}) + \sigma_t \epsilon_t,
         \qquad \epsilon_t \sim N(0, 1)
 
     The first state, and each one that `restart` marks, is drawn from the stationary law
-    :math:`N(\mu_t, \sigma^2 / (1 - \phi^2))`.
+    :math:`N(\mu_t, \sigma_t^2 / (1 - \phi_t^2))`.
 
     Parameters
     ----------
@@ -104,6 +45,7 @@ class LatentAR1(Continuous):
         (k,) if k differs from n.
     phi : tensor_like of float
         The autocorrelation, in (-1, 1): a scalar, or for k series of shape (k,) or (k, 1).
+        To vary over time, of shape (n,) for one series, and (1, n) or (k, n) for k.
     sigma : tensor_like of float
         The standard deviation of the innovations, shaped like `phi`.
     restart : tensor_like of bool, optional
@@ -112,13 +54,21 @@ class LatentAR1(Continuous):
 
     Notes
     -----
-    Without ``shape`` or ``dims``, the length is that of `restart`, or else of `mu`.
+    Without ``shape`` or ``dims``, the length is that of `restart`, or else of `mu`, or else of
+    `phi` or `sigma`. Their axes then count as series wherever the other shapes allow it, so give
+    ``shape`` or ``dims`` for several series that vary over time.
 
     Examples
     --------
     >>> with pm.Model():
     ...     phi = pm.Uniform("phi", -1, 1)
     ...     h = LatentAR1("h", mu=0.0, phi=phi, sigma=0.2, shape=1000)
+
+    An Ornstein-Uhlenbeck process with a stationary sd of 0.5, seen after each of some gaps:
+
+    >>> with pm.Model():
+    ...     phi = pm.math.exp(-pm.HalfNormal("rate") * np.array([1.0, 1.0, 3.0, 0.5]))
+    ...     h = LatentAR1("h", 0.0, phi, 0.5 * pm.math.sqrt(1 - phi**2), shape=4)
     """
 
     rv_op = LatentAR1RV()
@@ -142,22 +92,13 @@ class LatentAR1(Continuous):
             restart = _as_flags(restart)
 
         if is_given(kwargs.get("shape")):
-            lengths = requested_shape(kwargs["shape"])
+            params, varying = _arrange(mu, phi, sigma, restart, requested_shape(kwargs["shape"]))
         elif is_given(kwargs.get("size")):
-            lengths = (*requested_shape(kwargs["size"]), _implied_length(mu, restart))
+            lengths = (*requested_shape(kwargs["size"]), _implied_length(restart, mu, phi, sigma))
+            params, varying = _arrange(mu, phi, sigma, restart, lengths)
         else:
-            lengths = (*_implied_batch(mu, phi, sigma, restart), _implied_length(mu, restart))
-        shape = tuple(current_length(length) for length in lengths)
-        if not shape or shape[-1] == 0:
-            raise ValueError(f"the shape is {shape}. A path needs at least one time point.")
-
-        params = [
-            _mean_over_time(mu, shape),
-            _per_series("phi", phi, shape),
-            _per_series("sigma", sigma, shape),
-            _restart_over_time(restart, lengths[-1], shape),
-        ]
-        return super().dist(params, **kwargs)
+            params, varying = _arrange_unsized(mu, phi, sigma, restart)
+        return super().dist(params, varying=varying, **kwargs)
 
     def support_point(
         rv: TensorVariable, size: Variable, mu: TensorVariable, *others: TensorVariable
@@ -212,61 +153,91 @@ def _as_flags(restart: Any) -> TensorVariable:
     return flags
 
 
-def _implied_length(mu: TensorVariable, restart: TensorVariable | None) -> Any:
-    if restart is not None:
-        source = restart
-    elif mu.ndim == 1 or (mu.ndim > 1 and current_shape(mu)[-1] != 1):
-        source = mu
-    else:
-        raise ValueError("the path's length is unknown. Give `shape=` or `dims=`.")
-    return source.shape[-1] if source.type.shape[-1] is None else source.type.shape[-1]
+def _arrange(
+    mu: TensorVariable,
+    phi: TensorVariable,
+    sigma: TensorVariable,
+    restart: TensorVariable | None,
+    lengths: tuple[Any, ...],
+) -> tuple[list[TensorVariable], bool]:
+    """Give the Op's parameters for a path of this shape, and whether phi or sigma varies."""
+    shape = tuple(current_length(length) for length in lengths)
+    if not shape or shape[-1] == 0:
+        raise ValueError(f"the shape is {shape}. A path needs at least one time point.")
+    mu = _over_time("mu", pt.atleast_1d(down_the_series("mu", mu, shape)), shape)
+    given = {"phi": phi, "sigma": sigma}
+    varies = {label: x.ndim == len(shape) and _has_length(x) for label, x in given.items()}
+    varying = any(varies.values())
+    for label, x in given.items():
+        if varies[label]:
+            given[label] = _over_time(label, x, shape)
+        else:
+            x = _per_series(label, x, shape)
+            given[label] = x[..., None] if varying else x
+    return [mu, *given.values(), _restart_over_time(restart, lengths[-1], shape)], varying
 
 
-def _implied_batch(
+def _arrange_unsized(
     mu: TensorVariable, phi: TensorVariable, sigma: TensorVariable, restart: TensorVariable | None
-) -> Shape:
-    shapes = [current_shape(x)[:-1] for x in (mu, restart) if x is not None]
-    has_series_axis = any(shapes)
-    for label, x in (("phi", phi), ("sigma", sigma)):
-        shape = current_shape(x)
-        if x.ndim == 1 and not has_series_axis:
-            n = current_length(_implied_length(mu, restart))
-            if shape == (n,) and n not in (None, 1):
-                raise ValueError(
-                    f"{label} has the path's length, {n}, but cannot vary over time. "
-                    f"For {n} series, give `shape=({n}, {n})`."
-                )
-        shapes.append(shape[:-1] if x.ndim > 1 and shape[-1] == 1 else shape)
+) -> tuple[list[TensorVariable], bool]:
+    """The axes of phi and sigma run over series if they can, and else the last runs over time."""
+    n = _implied_length(restart, mu, phi, sigma)
+    length = current_length(n)
+    batches = [current_shape(x)[:-1] for x in (mu, restart) if x is not None]
+    shapes = [current_shape(x) for x in (phi, sigma)]
+    is_one_series = not any(batches) and length not in (None, 1) and (length,) in shapes
+    if not is_one_series and (restart is not None or _has_length(mu) or mu.ndim == 1):
+        series = [x[:-1] if len(x) > 1 and x[-1] == 1 else x for x in shapes]
+        try:
+            return _arrange(mu, phi, sigma, restart, (*_broadcast(batches + series), n))
+        except ValueError:
+            if not any(x[-1:] == (length,) for x in shapes):
+                raise
+    series = [x[:-1] if x[-1:] in ((1,), (length,)) else x for x in shapes]
+    return _arrange(mu, phi, sigma, restart, (*_broadcast(batches + series), n))
+
+
+def _broadcast(shapes: list[Shape]) -> Shape:
     ndim = max(map(len, shapes))
     padded = [(1,) * (ndim - len(shape)) + shape for shape in shapes]
     return tuple(next((k for k in axis if k != 1), 1) for axis in zip(*padded, strict=True))
 
 
-def _mean_over_time(mu: TensorVariable, shape: Shape) -> TensorVariable:
-    if mu.ndim == 1 and len(shape) > 1:
-        [length] = current_shape(mu)
-        if length not in (None, 1) and length == shape[-2]:
-            if length == shape[-1]:
-                raise ValueError(
-                    f"mu has length {length}, and the path has as many series as time points. "
-                    "Write mu[:, None] for a mean per series, or mu[None, :] for one per time."
-                )
-            mu = mu[:, None]
-    mu = pt.atleast_1d(mu)
-    check_fits("mu", current_shape(mu), "the path", shape)
-    return allow_broadcast(mu, shape)
+def _has_length(x: TensorVariable) -> bool:
+    """Tell whether there is a last axis whose length is not 1."""
+    if x.ndim == 0:
+        return False
+    if (length := current_shape(x)[-1]) is None:
+        with contextlib.suppress(MissingInputError, NotImplementedError):  # unbound, or pm.Flat
+            length = x.shape[-1].eval(mode="FAST_COMPILE")
+    return bool(length != 1)
+
+
+def _implied_length(restart: TensorVariable | None, mu: TensorVariable, *others: Any) -> Any:
+    if restart is not None:
+        source = restart
+    elif mu.ndim == 1:
+        source = mu
+    elif (source := next(filter(_has_length, (mu, *others)), None)) is None:
+        raise ValueError("the path's length is unknown. Give `shape=` or `dims=`.")
+    return source.shape[-1] if source.type.shape[-1] is None else source.type.shape[-1]
+
+
+def _over_time(label: str, x: TensorVariable, shape: Shape) -> TensorVariable:
+    check_fits(label, current_shape(x), "the path", shape)
+    return allow_broadcast(x, shape)
 
 
 def _per_series(label: str, x: TensorVariable, shape: Shape) -> TensorVariable:
+    given = current_shape(x)
     if x.ndim == len(shape):
-        given = current_shape(x)
-        if given[-1] not in (None, 1):
-            raise ValueError(
-                f"{label} has shape {given} and the path {shape}, but {label} cannot vary over "
-                "time. Give a scalar, or one value for each series."
-            )
         x = pt.specify_broadcastable(x, x.ndim - 1).squeeze(-1)
-    check_fits(label, current_shape(x), "the batch of series (it cannot vary in time)", shape[:-1])
+    elif given == shape[-1:] and shape[-2] is not None and given[0] not in (None, 1, shape[-2]):
+        raise ValueError(
+            f"{label} has shape {given} and the path {shape}. For several series a vector holds "
+            f"one value for each: write {label}[None, :] to vary it over time."
+        )
+    check_fits(label, current_shape(x), "the batch of series", shape[:-1])
     return allow_broadcast(x, shape[:-1])
 
 

@@ -33,6 +33,7 @@ from pymc_ums.distributions.validation import (
     warn_if_merged,
 )
 from pymc_ums.errors import UnsupportedModelError
+from pymc_ums.families import returns  # noqa: F401
 from pymc_ums.families.base import Affine, Law, Link, Piece, Tensor, register
 
 LARGEST_GAMMA_SHAPE = 1e10

@@ -53,17 +53,17 @@ def read(rv, h, y):
     def column(x):
         return x.item() if x.size == 1 else x
 
-    shift, pieces = value(eta.offset), law.pieces()
+    shift, slope, pieces = value(eta.offset), value(eta.slope), law.pieces()
     forms = [x.form.of([column(value(c)) for c in x.columns], len(y)) for x in pieces]
     active = [value(x.active) for x in pieces]
     law = replace(law, **{name: value(x) for name, x in law_fields(law).items()})
 
     def log_density(h):
-        eta = h + shift + np.zeros(len(y))
+        eta = slope * h + shift + np.zeros(len(y))
         parts = zip(active, forms, strict=True)
         return sum(np.where(used, form.log_density(eta), 0.0) for used, form in parts)
 
-    return log_density, lambda h: law.cdf(h + shift)
+    return log_density, lambda h: law.cdf(slope * h + shift)
 
 
 @pytest.mark.parametrize("censored", [False, True])
