@@ -1,14 +1,14 @@
 """What a family provides, and what it is given."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from pymc_ums.core.likelihood.forms import Form
-from pymc_ums.core.numerics.jit import Array
+from pymc_ums.core.numerics.jit import Array, Column
 from pymc_ums.distributions.validation import refuse
 
 Tensor = Any
@@ -54,10 +54,17 @@ class Link(Protocol):
         """The linear predictor and law of another distribution, such as one that is censored."""
 
 
+class FormMaker(Protocol):
+    """A subclass of `Form`, or an object that stands for one."""
+
+    def of(self, columns: Sequence[Column], size: int) -> Form:
+        """See `Form.of`."""
+
+
 class Piece(NamedTuple):
     """A form with its columns, and the observations for which it holds."""
 
-    form: type[Form]
+    form: FormMaker
     columns: tuple[Tensor, ...]
     active: Tensor = np.True_  # must depend on data alone
 

@@ -8,8 +8,7 @@ from pymc.pytensorf import find_rng_nodes, replace_rng_nodes, reseed_rngs
 from pytensor.graph.basic import Variable
 
 from pymc_ums.reading.graphs import interpret
-from pymc_ums.reading.model_target import Point
-from pymc_ums.reading.structure import Structure
+from pymc_ums.reading.structure import Point, Structure
 
 LOG_OF_SMALLEST = -708.0  # a positive draw can underflow to 0, whose log no step could use
 

@@ -1,6 +1,6 @@
 """A PyMC model as the core's `Target`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import islice
 from typing import Any
@@ -13,6 +13,7 @@ from pymc_ums.core.gaussian.algebra import START
 from pymc_ums.core.gaussian.ar1 import AR1, AR1Batch
 from pymc_ums.core.gaussian.kalman import FIRST_SD, PHI, SIGMA
 from pymc_ums.core.likelihood.forms import Form
+from pymc_ums.core.likelihood.general import General
 from pymc_ums.core.likelihood.terms import Term
 from pymc_ums.core.numerics.jit import Array, Index
 from pymc_ums.core.target import Conditional
@@ -21,11 +22,14 @@ from pymc_ums.families import Law
 from pymc_ums.reading.gaps import check_gaps
 from pymc_ums.reading.graphs import as_float
 from pymc_ums.reading.staging import DataFunction, StagedFunction, shared_data
-from pymc_ums.reading.structure import Structure
+from pymc_ums.reading.structure import Point, Structure
 from pymc_ums.reading.time_axis import check_time_axis
 from pymc_ums.reading.value_graphs import ValueGraphs, flat, law_fields
 
-Point = Mapping[str, np.ndarray]
+_IMPOSSIBLE = (
+    "At the model's initial point its density is zero or NaN, whatever the state. Check that the "
+    "law can produce it, and its regressors for NaN; or set `initval=` on the law's parameters."
+)
 
 
 class ModelTarget:
@@ -63,6 +67,7 @@ class ModelTarget:
         self.shape = shapes[self.structure.model.rvs_to_values[self.structure.path].name]
         check_time_axis(self.structure.model, self.structure.path, self.shape)
         self.rows = int(np.prod(self.shape[:-1]))
+        self.structure.refresh(self.point)
         if not self._fits(shapes):
             self._build(shapes, by_series=True)
         self._load()
@@ -70,6 +75,7 @@ class ModelTarget:
             self._build(shapes, by_series=False)
             self._load()
         self._check_start()
+        self._explore()
         if self._priors:  # as for sampling
             check_gaps(self.structure, self.own, self.point)
         self._read = [(x, x.container.storage[0]) for x in self._data]
@@ -126,11 +132,15 @@ class ModelTarget:
 
     def guesses(self, values: Array) -> list[Array]:
         """See `Target.guesses`."""
-        guesses, terms = [], iter(self.evaluate(values).terms)
         with np.errstate(all="ignore"):
+            guesses, terms = [], iter(self.evaluate(values).terms)
             for observed, law in zip(self.graphs.observed, self.laws(values), strict=True):
                 guess = np.broadcast_to(law.guess(), law.y.shape).ravel()
                 for term in islice(terms, len(observed.pieces)):
+                    if isinstance(term.form, General):
+                        start = term.predictor(self.start)
+                        guesses.append(term.form.peak([start, term.offset], guess.size))
+                        continue
                     # A count of 0 at an exposure of 0 is best explained by its offset alone.
                     both = np.stack(np.broadcast_arrays(guess, term.offset))
                     at_guess, at_offset = term.log_density(both)
@@ -154,12 +164,16 @@ class ModelTarget:
     def _fits(self, shapes: dict[str, tuple[int, ...]]) -> bool:
         return (
             hasattr(self, "graphs")
+            and self.graphs.version == self.structure.version
             and self.rows == len(self.layout.series)
             and all(shapes[name] == shape for name, _, shape in self._slots)
         )
 
     def _build(self, shapes: dict[str, tuple[int, ...]], by_series: bool) -> None:
-        graphs = self.graphs = ValueGraphs(self.structure, self.own, shapes, by_series)
+        graphs = self.graphs = ValueGraphs(self.structure, self.own, self.point, by_series)
+        for observed in graphs.observed:
+            if observed.density is not None and self._priors:  # the filter needs it fast
+                observed.density.compile_kwargs = self._compile_kwargs
         if not self._priors:
             graphs.priors = graphs.series_priors = []
         self.layout = graphs.layout
@@ -201,6 +215,7 @@ class ModelTarget:
 
     def _load(self) -> None:
         self.default = self.pack(self.point)
+        self.start = np.asarray(self.point[self.graphs.path_value.name], float).ravel()
         restart, *rest = self._positions_of(self.default, self.shape)
         marks = np.broadcast_to(restart, self.shape).astype(np.uint8) * np.uint8(START)
         marks[..., 0] = START
@@ -245,6 +260,22 @@ class ModelTarget:
             ):
                 return False
         return True
+
+    def _explore(self) -> None:
+        """Of each density that no family describes: can it give the data, and has it walls?"""
+        if all(observed.density is None for observed in self.graphs.observed):
+            return
+        with np.errstate(all="ignore"):
+            terms, guesses = self.evaluate(self.default).terms, self.guesses(self.default)
+            for graph, term, peak in zip(self.graphs.terms, terms, guesses, strict=True):
+                density = graph.observed.density
+                if density is None or not isinstance(term.form, General):
+                    continue
+                y = density.y.get_value(borrow=True)
+                with naming(graph.observed.rv.name):
+                    refuse("the observation", y, np.isnan(peak).reshape(y.shape), _IMPOSSIBLE)
+                density.walled = term.form.has_walls(peak)
+        self._forms.clear()
 
     def _check_start(self) -> None:
         with np.errstate(all="ignore"):

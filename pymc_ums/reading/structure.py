@@ -1,6 +1,6 @@
 """Which of a model's variables are the path, its observations and its parameters."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -17,14 +17,19 @@ from pytensor.tensor import TensorVariable
 from pymc_ums.distributions.duration_ops import TrueDurationTransform
 from pymc_ums.errors import UnsupportedModelError
 from pymc_ums.families import Affine, Law, Piece
+from pymc_ums.families.general import AnyLaw
 from pymc_ums.pymc_private import default_transform
+from pymc_ums.reading.general import Density, Factor
 from pymc_ums.reading.graphs import as_float, sources
 from pymc_ums.reading.links import LinkReader
 from pymc_ums.reading.paths import read_path
 
+Point = Mapping[str, np.ndarray]
+_USE_FAMILIES = True  # tests and benchmarks turn it off, to compare the two ways of reading
+
 
 class Observed(NamedTuple):
-    """A variable that depends on the path, as graphs of the model's random variables."""
+    """A variable or Potential that depends on the path, as graphs of the model's variables."""
 
     rv: Variable
     eta: Affine
@@ -32,6 +37,8 @@ class Observed(NamedTuple):
     pieces: list[Piece]
     present: Variable  # which elements of ``law.y`` belong to ``rv``: part of them, if imputed
     same_state: Variable  # true if every link sees one time point
+    density: Density | None = None  # if no family takes it
+    first: bool = True  # False for a Potential's further sums, and for mere bounds on the path
 
 
 class Structure:
@@ -51,14 +58,13 @@ class Structure:
                 raise self.refusal(rv, "it comes from pymc.dims. Use PyMC's plain distributions")
         if sources([self.law.restart], self.variables) & set(model.free_RVs):
             raise self.refusal(path, "its restarts are random. Make them data")
-        for potential in model.potentials:
-            if path in sources([potential], self.variables):
-                raise self.refusal(
-                    potential,
-                    "it is a Potential that depends on the path. Make it an observed variable",
-                )
         # PyMC 5's sample_posterior_predictive lists each observed variable a second time.
-        self.children = [rv for rv in dict.fromkeys(model.basic_RVs) if path in self.parents(rv)]
+        factors = dict.fromkeys((*model.basic_RVs, *model.potentials))
+        self.children = [x for x in factors if path in self.parents(x)]
+        """The variables and Potentials that depend on the path."""
+        self.version = 0
+        """Goes up when new data make `observed` give other graphs."""
+        self._factors: dict[tuple[Variable, bool], Factor] = {}
 
     def parents(self, rv: Variable) -> set[Variable]:
         """The model's variables whose values go into the law of ``rv``."""
@@ -81,9 +87,42 @@ class Structure:
         whole = isinstance(transform, LogTransform | LogOddsTransform | TrueDurationTransform)
         return transform is None or (whole and type(transform) is type(default_transform(op, rv)))
 
-    def observed(self, integrated_out: Sequence[Variable]) -> list[Observed]:
-        """Read the children, but for those that are integrated out."""
-        return [self._read(rv) for rv in self.children if rv not in integrated_out]
+    def observed(
+        self, integrated_out: Sequence[Variable], point: Point | None = None
+    ) -> list[Observed]:
+        """Read the children: by their family, or else from their logp, with shapes from ``point``.
+
+        Of those that are integrated out, only a bound that they set on the path may be left.
+        """
+        found = []
+        for child in self.children:
+            left_out = child in integrated_out
+            if left_out and isinstance(child.owner.op, PartialObservedRV):
+                continue  # its observed part has the same bounds
+            if (fast := self._by_family(child)) is not None:
+                found += [] if left_out else [fast]
+                continue
+            if (key := (child, left_out)) not in self._factors:
+                point = point or self.model.initial_point(random_seed=0)
+                self._read_factor(key, point)
+            densities = self._factors[key].densities if key in self._factors else []
+            found += [_general(child, x, i == 0 and not left_out) for i, x in enumerate(densities)]
+        return found
+
+    def refresh(self, point: Point) -> None:
+        """After ``pm.set_data``, read again what was read from a logp."""
+        for key in list(self._factors):
+            self._read_factor(key, point)
+
+    def _read_factor(self, key: tuple[Variable, bool], point: Point) -> None:
+        child, left_out = key
+        try:
+            factor = self._factors.get(key) or Factor(self.model, self.path, child, left_out)
+            self.version += factor.read(point)
+            self._factors[key] = factor
+        except UnsupportedModelError as error:
+            if not left_out:  # such a variable's own draws fail if its parameters are invalid
+                raise self.refusal(child, str(error)) from None
 
     def sampled_as(self, rv: Variable) -> tuple[Variable, Transform | None]:
         """A copy of a free variable, and the transform, that describe its value variable.
@@ -102,12 +141,15 @@ class Structure:
             f"'{variable.name}': {reason}. Or sample this model with pm.NUTS."
         )
 
-    def _read(self, rv: Variable) -> Observed:
+    def _by_family(self, rv: Variable) -> Observed | None:
+        """None if no family takes this law with this link."""
+        if not _USE_FAMILIES or rv in self.model.potentials:
+            return None
         law_of, y = rv, as_float(self.model.rvs_to_values[rv])
         if rv in self.model.free_RVs:
             law_of, transform = self.sampled_as(rv)
             if not isinstance(transform, LogTransform | None):
-                raise self.refusal(rv, "it has a custom transform. Use its default")
+                return None
             y = y if transform is None else pt.exp(y)
         present = pt.ones((), bool)
         if isinstance(rv.owner.op, PartialObservedRV):
@@ -117,20 +159,20 @@ class Structure:
         link = LinkReader(self.path, self.variables)
         try:
             eta, law = link.read(law_of, y)
-        except UnsupportedModelError as error:
-            raise self.refusal(rv, str(error)) from None
-        if eta.index is None:
-            raise self.refusal(
-                rv, "the path enters only its shape or sign. Take the path out of it"
-            )
+        except UnsupportedModelError:
+            return None
         if rv in self.model.observed_RVs:
             present = present & ~pt.isnan(y)
         pieces = law.pieces()
         fixed = [eta.index, *link.same_state, *law.data(), *(piece.active for piece in pieces)]
         free = {*self.model.free_RVs, *self.model.value_vars}
-        if sources(fixed, self.variables | free) & free:
-            raise self.refusal(
-                rv, "which state it sees, or its censoring or rounding, is random. Make that data"
-            )
+        if eta.index is None or sources(fixed, self.variables | free) & free:
+            return None
         same_state = pt.all(pt.stack([pt.ones((), bool), *link.same_state]))
         return Observed(rv, eta, law, pieces, present, same_state)
+
+
+def _general(child: Variable, density: Density, first: bool) -> Observed:
+    rows, true = density.rows, pt.ones((), bool)
+    eta, piece = Affine(rows.states, rows.offset, rows.slope), Piece(density, tuple(rows.columns))
+    return Observed(child, eta, AnyLaw(density.y), [piece], true, true, density, first)

@@ -11,22 +11,20 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RNGConsumerOp
 
-from pymc_ums.core.likelihood.forms import Form
 from pymc_ums.core.target import Layout
 from pymc_ums.core.tuning.warm_start import LARGEST_BLOCK
-from pymc_ums.families.base import Law, Tensor
+from pymc_ums.families.base import FormMaker, Law, Tensor
+from pymc_ums.reading.evaluation import without_draws
 from pymc_ums.reading.graphs import as_float, is_scalar, sources
 from pymc_ums.reading.series import RowTracker
-from pymc_ums.reading.structure import Observed, Structure
-
-Shapes = dict[str, tuple[int, ...]]
+from pymc_ums.reading.structure import Observed, Point, Structure
 
 
 class TermGraph(NamedTuple):
     """One piece of an observed variable. Its graphs are of random variables."""
 
     observed: Observed
-    form: type[Form]
+    form: FormMaker
     columns: list[Variable]  # offset, slope, then the form's
     active: Variable
 
@@ -54,12 +52,13 @@ class ValueGraphs:
     """Turns graphs of random variables into graphs of ``values`` and of the path's shape."""
 
     def __init__(
-        self, structure: Structure, own: Sequence[Variable], shapes: Shapes, by_series: bool
+        self, structure: Structure, own: Sequence[Variable], point: Point, by_series: bool
     ) -> None:
+        shapes = {name: np.shape(value) for name, value in point.items()}
         self.structure, self.shapes = structure, shapes
         model, path = structure.model, structure.path
         self.leaves = [rv for rv in own if rv in structure.leaves]
-        self.observed = structure.observed(self.leaves)
+        self.observed, self.version = structure.observed(self.leaves, point), structure.version
         self.terms = [
             TermGraph(
                 observed,
@@ -78,12 +77,12 @@ class ValueGraphs:
         columns = [self._by_value(term.columns) for term in self.terms]
         in_path = sources(law, self._others)
         in_terms = sources([x for group in columns for x in group], self._others)
-        children = {model.rvs_to_values[rv] for rv in structure.children}
+        children = {model.rvs_to_values.get(rv) for rv in structure.children}
         foreign = self._few((in_path | in_terms) - {*own_values, *children})
 
         factors = dict.fromkeys((*model.basic_RVs, *model.potentials))
         rest = [x for x in factors if x not in (path, *structure.children)]
-        priors = model.logp(vars=rest, sum=False) if rest else []
+        priors = without_draws(model.logp(vars=rest, sum=False)) if rest else []
         self.priors = [x for x in priors if sources([x], self._others) & {*own_values, *foreign}]
 
         series = [x for x in own_values if by_series and self._is_by_series(x, law, columns)]

@@ -7,11 +7,14 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import PartialObservedRV
 from pytensor.graph.basic import Variable
 
+from pymc_ums.core.likelihood.general import General
 from pymc_ums.core.numerics.jit import Array
 from pymc_ums.core.target import Conditional
+from pymc_ums.reading.evaluation import without_draws
 from pymc_ums.reading.graphs import as_float
 from pymc_ums.reading.model_target import ModelTarget
 from pymc_ums.reading.staging import DataFunction
+from pymc_ums.reading.structure import Observed
 
 SPREADS = (0.0, 0.1, 0.4, 1.0)  # of the test points about the model's initial point
 RELATIVE, ABSOLUTE = 1e-8, 1e-5
@@ -31,8 +34,12 @@ def verify(target: ModelTarget) -> None:
     """Raise unless the target's log density is the model's, term by term, at several points."""
     structure, graphs = target.structure, target.graphs
     model = structure.model
-    variables = [structure.path, *(observed.rv for observed in graphs.observed)]
-    reference = target.reference = target.reference or _reference(target, variables)
+    groups: dict[Variable, list[Observed]] = {}
+    for observed in graphs.observed:
+        if observed.rv not in graphs.leaves:
+            groups.setdefault(observed.rv, []).append(observed)
+    variables = [structure.path, *groups]
+    reference = target.reference = target.reference or _reference(target, groups)
     rng = np.random.default_rng(0)
     finite = np.zeros(len(variables) + 1, bool)
     with np.errstate(all="ignore"):
@@ -47,10 +54,14 @@ def verify(target: ModelTarget) -> None:
             ours = _our_terms(target, conditional, h, guesses)
             if not np.isfinite(theirs[-1]) and not np.isfinite(conditional.log_prior):
                 continue
-            for position, ((density, floor), other) in enumerate(zip(ours, theirs, strict=True)):
-                variable = variables[position % len(variables)]
-                _compare(target, variable, Comparison(density, np.ravel(other), floor))
-                finite[position] |= np.isfinite(density).all()
+            comparisons = [
+                Comparison(conditional.prior.log_density(h), theirs[0].ravel()),
+                *(_line_up(groups[x], ours[x], theirs[i]) for i, x in enumerate(groups, start=1)),
+                Comparison(np.array([conditional.log_prior]), theirs[-1].ravel()),
+            ]
+            for position, comparison in enumerate(comparisons):
+                _compare(target, variables[position % len(variables)], comparison)
+                finite[position] |= np.isfinite(comparison.ours).all()
     if not finite.all():
         name = "a prior" if not finite[-1] else f"'{variables[np.argmin(finite)].name}'"
         raise ValueError(
@@ -60,19 +71,22 @@ def verify(target: ModelTarget) -> None:
     target.verified = True
 
 
-def _reference(target: ModelTarget, variables: list[Variable]) -> DataFunction:
-    """The model's elementwise logp of each of ``variables``, and the sum of the other terms."""
-    model, graphs = target.structure.model, target.graphs
-    logps = list(model.logp(vars=variables, sum=False))  # a frozen model keeps the one it returns
-    for position, observed in enumerate(graphs.observed, start=1):
+def _reference(target: ModelTarget, groups: dict[Variable, list[Observed]]) -> DataFunction:
+    """The model's elementwise logp of the path and of ``groups``, and the sum of the other terms."""
+    model = target.structure.model
+    # A copy, since a frozen model keeps the list that it returns.
+    logps = list(model.logp(vars=[target.structure.path, *groups], sum=False))
+    for position, (observed, *_) in enumerate(groups.values(), start=1):
+        if observed.density is not None:
+            continue
         if observed.rv in model.free_RVs and model.rvs_to_transforms[observed.rv] is not None:
             logps[position] -= model.rvs_to_values[observed.rv]  # the log transform's Jacobian
         if isinstance(observed.rv.owner.op, PartialObservedRV):
             logps[position] = pt.zeros(observed.law.y.shape)[observed.present].set(logps[position])
         logps[position] = pt.where(observed.present, logps[position], 0.0)
-    prior = sum((x.sum() for x in graphs.priors), as_float(0))
+    prior = sum((x.sum() for x in target.graphs.priors), as_float(0))
     with model:
-        return DataFunction(model.value_vars, [*logps, prior])
+        return DataFunction(model.value_vars, without_draws([*logps, prior]))
 
 
 def _test_values(
@@ -102,21 +116,43 @@ def _test_path(
         states = (guess - term.offset) / term.slope
         known = np.isfinite(states)
         h[(np.arange(h.size) if term.index is None else term.index)[known]] = states[known]
-    return h + 0.3 * rng.standard_normal(h.size)
+    moved = h + 0.3 * rng.standard_normal(h.size)
+    if any(isinstance(term.form, General) for term in model.terms):  # which may have walls
+        for other in (0.9 * h + 0.1 * moved, h, target.start):
+            moved = np.where(np.isfinite(model.log_likelihood(moved)), moved, other)
+    return moved
 
 
 def _our_terms(
     target: ModelTarget, model: Conditional, h: Array, guesses: list[Array]
-) -> list[tuple[Array, Array | float]]:
-    parts: list[tuple[Array, Array | float]] = [(model.prior.log_density(h), -np.inf)]
+) -> dict[Variable, list[Array]]:
+    """For each part of each variable, its log density and the floor of `Comparison`."""
+    parts: dict[Variable, list[Array]] = {}
     terms = iter(zip(model.terms, guesses, strict=True))
     for observed in target.graphs.observed:
         pieces = [next(terms) for _ in observed.pieces]
         density, best = sum(  # type: ignore[misc]
             term.log_density(np.stack([term.predictor(h), guess])) for term, guess in pieces
         )
-        parts.append((density, np.where(np.isfinite(best), best - FAR_TAIL, -np.inf)))
-    return [*parts, (np.array([model.log_prior]), -np.inf)]
+        floor = np.where(np.isfinite(best), best - FAR_TAIL, -np.inf)
+        parts.setdefault(observed.rv, []).append(np.stack([density, floor]))
+    return parts
+
+
+def _line_up(group: list[Observed], parts: list[Array], theirs: Array) -> Comparison:
+    """Term by term where that can be done, and else in total."""
+    (ours, floor), theirs, density = parts[0], theirs.ravel(), group[0].density
+    if density is None:
+        return Comparison(ours, theirs, floor)
+    present = ~np.isnan(density.y.get_value(borrow=True)).ravel()
+    theirs = theirs[present] if theirs.size == present.size else theirs
+    total = sum(part[0].sum() for part in parts)
+    # One invalid parameter makes every term of PyMC's -inf, and only one of ours.
+    if len(parts) == 1 and theirs.size == present.sum() and np.isfinite(total):
+        return Comparison(ours[present], theirs, floor[present])
+    if total > -np.inf and any(np.any(part[0] < part[1]) for part in parts):
+        return Comparison(np.array([total]), theirs.sum(keepdims=True), np.inf)  # in a far tail
+    return Comparison(np.array([total]), theirs.sum(keepdims=True))
 
 
 def _compare(target: ModelTarget, variable: Variable, comparison: Comparison) -> None:
@@ -134,5 +170,5 @@ def _compare(target: ModelTarget, variable: Variable, comparison: Comparison) ->
             variable,
             f"the step reads its log density at position {first} as {ours[first]:.10g}, but the "
             f"model gives {theirs[first]:.10g}. Check that the data are possible under the model, "
-            "and write it with the plain distributions that the documentation lists",
+            "and that its parameters are valid for every value of the path",
         )

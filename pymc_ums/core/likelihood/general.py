@@ -1,0 +1,98 @@
+"""The form of any law: a compiled function of eta, of whose shape nothing is known."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_ums.core.likelihood.forms import Form
+from pymc_ums.core.numerics.jit import Array, Column, Index
+
+RADII = 2.0 ** np.arange(-2, 41)  # of the search for a peak, in eta
+NEAR = 8.0  # every search goes this far. Much further out, a density may have lost its digits
+GAIN = 0.05  # of the log density: a smaller one is not worth going for
+WALL_HEIGHT = 15.0
+"""A log density that ends within this of its peak has a wall. Lower down, it merely underflows."""
+
+
+@dataclass
+class General(Form):
+    """``function(eta, *columns)[0]``. It need not be log-concave, smooth or finite."""
+
+    function: Callable[..., list[Array]]
+    columns: Sequence[Array]  # with no axis, or one element for each observation
+    walled: bool = False
+
+    def log_density(self, eta: Array) -> Array:
+        density = self.function(eta, *self.columns)[0]
+        # As in PyMC's samplers, NaN means impossible. So does an overflow to +inf.
+        if not density.max(initial=-np.inf) < np.inf:
+            density[~(density < np.inf)] = -np.inf
+        return density
+
+    def take(self, positions: Index) -> "General":
+        return replace(self, columns=[x[positions] if x.ndim else x for x in self.columns])
+
+    def peak(self, hints: Sequence[Column], size: int) -> Array:
+        """For each observation, an eta near its highest density; NaN if none is possible."""
+        search = _Search(self, size)
+        for hint in (*hints, 0.0):
+            search.offer(hint)
+        # A narrow support lies about the observation or its log, which some column holds.
+        lost = search.height == -np.inf
+        for column in self.columns if lost.any() else ():
+            for hint in (column, -column, np.log(np.abs(column))):
+                search.offer(hint, lost)
+        start, search.lowest = np.nan_to_num(search.best), search.height.copy()
+        width, going = np.full(size, RADII[0]), np.ones(size, bool)
+        for radius in RADII:
+            gained = search.offer(start - radius, going) | search.offer(start + radius, going)
+            width[gained] = radius
+            # Go on while it rises, or is so flat that the scale must be larger.
+            going &= (radius < NEAR) | (radius < 4 * width) | ~(search.height > search.lowest + 1)
+            if not going.any():
+                break
+        while (going := width > RADII[0] * 1e-6).any():
+            width, middle, search.lowest = width / 2, search.best.copy(), search.height.copy()
+            search.offer(middle - width, going)
+            search.offer(middle + width, going)
+            width[~(search.height > search.lowest + 4 * GAIN)] = 0.0
+        return search.best
+
+    def has_walls(self, peak: Array) -> bool:
+        """Does some observation's density drop to zero from where it is still high?"""
+        least = self.log_density(peak[None])[0] - WALL_HEIGHT
+        for side in (-1.0, 1.0):
+            inner, outer = np.zeros(peak.size), np.full(peak.size, np.nan)
+            for radius in RADII:  # out to the first point that is low
+                low = self.log_density((peak + side * radius)[None])[0] < least
+                outer[low & np.isnan(outer)] = radius
+                inner[np.isnan(outer)] = radius
+                if not np.isnan(outer).any():
+                    break
+            for _ in range(4):
+                middle = 0.5 * (inner + outer)
+                low = self.log_density((peak + side * middle)[None])[0] < least
+                inner, outer = np.where(low, inner, middle), np.where(low, middle, outer)
+            ends = self.log_density((peak + side * outer)[None])[0] == -np.inf
+            if np.any(ends & np.isfinite(outer + least)):
+                return True
+        return False
+
+
+class _Search:
+    """The best eta so far of each observation."""
+
+    def __init__(self, form: Form, size: int) -> None:
+        self._form = form
+        self.best, self.height = np.full(size, np.nan), np.full(size, -np.inf)
+        self.lowest = np.full(size, np.inf)
+
+    def offer(self, eta: Column, among: Array | bool = True) -> Array:
+        """Keep the points that are better, and say which."""
+        eta = np.broadcast_to(eta, self.best.shape).astype(float)
+        density = self._form.log_density(eta[None])[0]
+        better = (density > self.height + GAIN) & np.isfinite(eta) & among
+        self.best[better], self.height[better] = eta[better], density[better]
+        self.lowest = np.minimum(self.lowest, density)
+        return better

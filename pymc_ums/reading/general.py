@@ -1,0 +1,153 @@
+"""Read any law and link from PyMC's own logp, where each of its terms sees one state."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc import Model
+from pymc.distributions.distribution import PartialObservedRV
+from pymc.logprob.utils import CheckParameterValue
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+
+from pymc_ums.core.likelihood.general import General
+from pymc_ums.core.numerics.jit import Column
+from pymc_ums.errors import UnsupportedModelError
+from pymc_ums.reading.evaluation import Evaluator, has_draws, without_draws
+from pymc_ums.reading.graphs import as_float
+from pymc_ums.reading.rows import RowFunction, RowReader, Rows
+from pymc_ums.reading.scalar_graphs import ElementwiseFunction
+from pymc_ums.reading.staging import shared_data
+from pymc_ums.reading.summands import summands
+
+
+class Density:
+    """An array of terms of the log density. It makes their form, and compiles it on first use."""
+
+    def __init__(self, rows: Rows, reader: RowReader) -> None:
+        self.rows = RowFunction(rows, reader)
+        self.y = pytensor.shared(np.zeros(rows.states.shape))  # see `AnyLaw`
+        self.compile_kwargs: dict[str, Any] | None = None
+        self.walled = False
+        self._function: ElementwiseFunction | None = None
+
+    def of(self, columns: Sequence[Column], size: int) -> General:
+        """As `Form.of`."""
+        arrays = [np.asarray(x) for x in columns]
+        if self._function is None:
+            rows, ndims = self.rows, [2, *(x.ndim for x in arrays)]
+            self._function = ElementwiseFunction(
+                [rows.graph], [rows.eta, *rows.inputs], ndims, self.compile_kwargs
+            )
+        return General(self._function, arrays, self.walled)
+
+
+class Factor:
+    """A variable or Potential that depends on the path, as a few `Density` that add up to it.
+
+    An observed variable's first has a term for each observation. Of a variable that is
+    ``integrated_out``, all that is left is that its parameters must be valid.
+    """
+
+    def __init__(self, model: Model, path: Variable, variable: Variable, integrated_out: bool):
+        self._reader, self._data = RowReader(model, path), None
+        if variable in model.observed_RVs:
+            logp, self._data = _observed_logp(model, variable)
+        else:
+            (logp,) = model.logp(vars=[variable], sum=False)
+        (logp,) = without_draws([logp])
+        if has_draws([logp]):
+            raise UnsupportedModelError(
+                "its law depends on a random variable that is not part of the model, such as a "
+                "minibatch or a .dist(). Name that variable in the model"
+            )
+        if integrated_out:
+            arrays = [_wall(x) for x in _conditions(logp) if self._reader.sees(x)]
+            arrays = arrays if model.check_bounds else []
+        else:
+            arrays = summands(logp, self._reader.sees) if variable in model.potentials else [logp]
+        self._arrays = [pt.atleast_1d(x) for x in arrays]
+        self._inputs = shared_data([logp])
+        self._read: list[Any] | None = None
+        self.densities: list[Density] = []
+
+    def read(self, point: Mapping[str, np.ndarray]) -> bool:
+        """Read the data, unless they are those of last time. Are the `densities` new objects?"""
+        now = [x.container.storage[0] for x in self._inputs]
+        if self._read is not None and all(a is b for a, b in zip(now, self._read, strict=True)):
+            return False
+        value_of = self._reader.evaluator(point)
+        found = [self._reader.read(x, value_of) for x in self._arrays if np.size(value_of(x))]
+        unreached = [leaf for rows in found for leaf in rows.unreached]
+        found += [self._reader.read(_wall(x.flatten()[i]), value_of) for x, i in unreached]
+        kept = len(found) == len(self.densities) and all(
+            density.rows.update(rows) for density, rows in zip(self.densities, found, strict=True)
+        )
+        if not kept:
+            self.densities = [Density(rows, self._reader) for rows in found]
+        for position, (density, rows) in enumerate(zip(self.densities, found, strict=True)):
+            density.y.set_value(self._shown(value_of, rows.states.shape, first=position == 0))
+        self._read = now
+        return not kept
+
+    def _shown(self, value_of: Evaluator, shape: tuple[int, ...], first: bool) -> np.ndarray:
+        if self._data is None or not first:
+            return np.zeros(shape)
+        y = np.atleast_1d(value_of(self._data))
+        return y if y.shape == shape else np.zeros(shape)
+
+
+def law_and_data(model: Model, rv: Variable) -> tuple[Variable, Variable]:
+    """An observed variable's law in terms of value variables, and its data with NaN if missing."""
+    y = as_float(model.rvs_to_values[rv])
+    if isinstance(rv.owner.op, PartialObservedRV):
+        law, missing = rv.owner.inputs[:2]
+        y = pt.full(missing.shape, np.nan, dtype="float64")[~missing].set(y)
+    else:
+        law = rv.owner.op.make_node(*rv.owner.inputs).outputs[rv.index]
+    (law,) = model.replace_rvs_by_values([law])
+    return law, y
+
+
+def _observed_logp(model: Model, rv: Variable) -> tuple[Variable, Variable]:
+    """The logp with 0 for a missing value, and the data."""
+    law, y = law_and_data(model, rv)
+    if isinstance(rv.owner.op, PartialObservedRV):
+        logp = pm.logp(law, pt.where(pt.isnan(y), 0, y).astype(law.dtype), warn_rvs=False)
+    else:
+        (logp,) = model.logp(vars=[rv], sum=False)
+    if logp.ndim > y.ndim:
+        return logp, y
+    gaps, support = pt.isnan(y), tuple(range(logp.ndim, y.ndim))
+    if support:  # an observation is a vector
+        if isinstance(rv.owner.op, PartialObservedRV):
+            raise UnsupportedModelError(
+                "only part of one of its vectors is missing. Leave out the whole vector"
+            )
+        return logp, pt.zeros(logp.shape)
+    return pt.where(gaps, 0.0, logp), y
+
+
+def _conditions(logp: Variable) -> list[Variable]:
+    """The arrays of which PyMC's parameter checks require every element."""
+    checks = [x.owner for x in ancestors([logp]) if x.owner]
+    stack = [
+        x for node in checks if isinstance(node.op, CheckParameterValue) for x in node.inputs[1:]
+    ]
+    found = []
+    while stack:
+        x = stack.pop()
+        if x.owner and isinstance(
+            x.owner.op, pt.math.All | pt.basic.MakeVector | pt.basic.ScalarFromTensor
+        ):
+            stack += x.owner.inputs
+        else:
+            found.append(x)
+    return list(dict.fromkeys(found))
+
+
+def _wall(condition: Variable) -> Variable:
+    return pt.where(condition, np.float64(0), np.float64(-np.inf))
