@@ -84,6 +84,8 @@ class Structure:
         inner = rv.owner.inputs[0].owner.op if isinstance(op, PartialObservedRV) else op
         if isinstance(inner, CustomDistRV | CustomSymbolicDistRV):
             return False
+        if inner is not op and inner.ndim_supp:  # the rest of its vector is observed
+            return False
         whole = isinstance(transform, LogTransform | LogOddsTransform | TrueDurationTransform)
         return transform is None or (whole and type(transform) is type(default_transform(op, rv)))
 
