@@ -134,7 +134,11 @@ def _add_products(
     products = np.ones(len(factors))
     for p in range(len(factors)):
         for k in range(factors.shape[1]):
-            products[p] *= pool[np.uint64(factors[p, k])]
+            factor = pool[np.uint64(factors[p, k])]
+            products[p] *= factor
+            if factor == 0.0:  # it may switch off a branch whose own factors are NaN
+                products[p] = 0.0
+                break
     for e in range(row.size):
         out[row[e]] += scale[e] * products[product[e]]
 
