@@ -28,6 +28,7 @@ def verify(target: "VectorTarget") -> None:
     value_of = Evaluator({x: target.point[x.name] for x in model.value_vars})
     rows = [target.present(x, value_of) for x in target.terms] + [np.zeros(1, np.intp)]
     variables, compared = [*target.terms, target.structure.path], np.zeros(len(rows), bool)
+    moved = compared.copy()
     for spread in SPREADS:
         values, h, point = _test_point(rng, target, spread)
         with np.errstate(all="ignore"):
@@ -40,7 +41,8 @@ def verify(target: "VectorTarget") -> None:
                 continue
             if abs(total - parts.sum()) <= ABSOLUTE + RELATIVE * np.abs(parts).sum():
                 compared[i] = True
-            elif parts.min(initial=0) > FAR_TAIL or (spread == SPREADS[-1] and not compared[i]):
+                moved[i] |= spread > 0  # at the initial point most squares are 0
+            elif parts.min(initial=0) > FAR_TAIL or (spread == SPREADS[-1] and not moved[i]):
                 raise target.structure.refusal(
                     variable,
                     f"the step reads its log density as {total:.10g}, but the model gives "
