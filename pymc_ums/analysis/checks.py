@@ -51,7 +51,8 @@ def predictive_log_likelihood(
         With dimensions (chain, draw, time), and those of a batch before time. Time is the
         path's: a term is the joint density of all observations of one state, and 0 if it has none.
     """
-    variables, chosen = Variables(model), Draws(idata, draws, progressbar)
+    variables = Variables(model)
+    chosen = variables.draws(idata, draws, progressbar)
     path_filter = PathFilter(variables, variables.structure(path))
     terms = np.zeros((chosen.size, path_filter.target.marks.size))
     for row, (_, grid) in zip(terms, path_filter.run(chosen, "likelihood"), strict=True):
@@ -88,7 +89,8 @@ def pit_residuals(
         For each observed variable on a path, its dimensions after (chain, draw). A missing
         observation has NaN.
     """
-    variables, chosen = Variables(model), Draws(idata, draws, progressbar)
+    variables = Variables(model)
+    chosen = variables.draws(idata, draws, progressbar)
     rng, out = np.random.default_rng(random_seed), {}
     for structure in variables.structures:
         path_filter = PathFilter(variables, structure)
@@ -125,10 +127,12 @@ def loo_log_likelihood(
         ``log_likelihood`` for each observed variable on a path. A variable with missing values
         has one dimension there, labelled by the flat positions of those that were observed.
     """
-    variables, chosen = Variables(model), Draws(idata, draws, progressbar)
+    variables = Variables(model)
+    chosen = variables.draws(idata, draws, progressbar)
     variables.check_fitted(idata)
+    left_out = {rv for x in variables.structures for rv in x.children} & set(variables.fixed)
     for rv in variables.model.basic_RVs:
-        for parent in variables.structures[0].parents(rv) & set(variables.model.observed_RVs):
+        for parent in variables.structures[0].parents(rv) & left_out:
             reason = f"it enters the law of '{rv.name}'. Give it there as pm.Data, to hold it fixed"
             raise unsupported("leave observations out", parent, reason)
     out = {}

@@ -9,6 +9,8 @@ import xarray as xr
 from rich.console import Console
 from rich.progress import Progress
 
+from pymc_ums.reading.spellings import Respelling
+
 Trace = Any
 """An ``arviz.InferenceData`` or ``xarray.DataTree``, or its posterior as a Dataset."""
 Seed = int | np.random.Generator | None
@@ -56,9 +58,18 @@ def track(items: Sequence[Item], description: str, progressbar: bool) -> Iterato
 
 
 class Draws:
-    """About ``count`` draws, evenly spaced in each chain; by default all."""
+    """About ``count`` draws, evenly spaced in each chain; by default all.
 
-    def __init__(self, idata: Trace, count: int | None, progressbar: bool) -> None:
+    With a ``respelling``, its new variables are worked out from the user's when they are asked for.
+    """
+
+    def __init__(
+        self,
+        idata: Trace,
+        count: int | None,
+        progressbar: bool,
+        respelling: Respelling | None = None,
+    ) -> None:
         posterior = group(idata, "posterior")
         if posterior is None or not {"chain", "draw"} <= set(posterior.dims):
             raise ValueError(
@@ -76,21 +87,52 @@ class Draws:
         self.shape = (chains, posterior.sizes["draw"])
         self.size = chains * posterior.sizes["draw"]
         self.progressbar = progressbar
+        self._respelling = respelling
+        self._derived: dict[str, np.ndarray] = {}
+
+    def __contains__(self, name: str) -> bool:
+        return all(x in self.posterior for x in self.stored_as(name))
+
+    def stored_as(self, name: str) -> list[str]:
+        """The user's variables that hold the draws of a variable of the respelt model."""
+        return self._respelling.made_from(name) if self._respelling else [name]
 
     def values(self, name: str, shape: tuple[int, ...]) -> np.ndarray:
         """The draws of a variable that has ``shape`` in the model, with the chains end to end."""
-        if name not in self.posterior:
-            raise ValueError(
-                f"The posterior has no draws of '{name}'. Give the model that was fitted, and "
-                "keep all its parameters in `var_names` when you sample."
-            )
-        values = self.posterior[name].to_numpy()
+        if self._respelling and self.stored_as(name) != [name]:
+            values = self._derive(self._respelling, name)
+        else:
+            values = self._stored(name)
         if values.shape[2:] != shape:
             raise ValueError(
                 f"'{name}' has shape {values.shape[2:]} in the posterior and {shape} in the "
                 "model. Give the model that was fitted."
             )
         return values.reshape(self.size, *shape)
+
+    def _stored(self, name: str) -> np.ndarray:
+        if name not in self.posterior:
+            raise ValueError(
+                f"The posterior has no draws of '{name}'. Give the model that was fitted, and "
+                "keep all its parameters in `var_names` when you sample."
+            )
+        return self.posterior[name].to_numpy()
+
+    def _derive(self, respelling: Respelling, name: str) -> np.ndarray:
+        if name not in self._derived:
+            free = [rv.name for rv in respelling.original.free_RVs]
+            present = [x for x in free if x in self.posterior or x in self.stored_as(name)]
+            stored = {x: self._stored(x) for x in present}
+            new = [rv.name for rv in respelling.model.free_RVs if rv.name not in free]
+            found = []
+            for i in np.ndindex(self.shape):
+                draw = respelling.complete({x: values[i] for x, values in stored.items()})
+                found.append({x: draw[x] for x in new if x in draw})
+            if name not in found[0]:  # for want of a parameter, which this names
+                self._stored(next(x for x in free if x not in stored))
+            for x, first in found[0].items():
+                self._derived[x] = np.reshape([y[x] for y in found], (*self.shape, *first.shape))
+        return self._derived[name]
 
     def each(self, shapes: dict[str, tuple[int, ...]], description: str) -> Iterator[Draw]:
         """The named variables at one draw after another."""

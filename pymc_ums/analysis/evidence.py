@@ -130,7 +130,7 @@ class _Joint:
         self._names = [model.rvs_to_values[rv].name for rv in variables.parameters]
         self._ends = np.cumsum([self._start[name].size for name in self._names], dtype=int)
         integrated = {rv for x in variables.structures for rv in (x.path, *x.children)}
-        rest = [rv for rv in model.basic_RVs if rv not in integrated]
+        rest = [rv for rv in model.basic_RVs if rv not in {*integrated, *variables.idle}]
         self._inputs = [x.name for x in model.value_vars]
         with model:
             self._rest = DataFunction(model.value_vars, [model.logp(rest) if rest else as_float(0)])

@@ -10,11 +10,12 @@ from pymc_ums.analysis.draws import Draw, Draws
 from pymc_ums.analysis.grid import solver
 from pymc_ums.analysis.grid.placement import Purpose
 from pymc_ums.analysis.grid.solver import Grid
-from pymc_ums.analysis.variables import ON_NUMPY, Variables, on_numpy, unsupported
+from pymc_ums.analysis.variables import ON_NUMPY, Variables, unsupported
 from pymc_ums.core.numerics.jit import Array
 from pymc_ums.core.target import Conditional
 from pymc_ums.reading.model_target import ModelTarget
 from pymc_ums.reading.structure import Structure
+from pymc_ums.reading.vector.membership import Block
 from pymc_ums.reading.verification import verify
 
 
@@ -28,7 +29,7 @@ class Unconstrainer:
             rv if (to := model.rvs_to_transforms[rv]) is None else to.forward(rv, *rv.owner.inputs)
             for rv in self._parameters
         ]
-        self._function = on_numpy(self._parameters, outputs)
+        self._function = variables.function(self._parameters, outputs)
 
     def __call__(self, draw: Draw) -> Draw:
         with np.errstate(all="ignore"):
@@ -41,7 +42,10 @@ class PathFilter:
 
     def __init__(self, variables: Variables, structure: Structure) -> None:
         self.variables, self.path = variables, structure.path
-        task = f"integrate out the path '{self.path.name}'"
+        task = f"integrate out the path '{variables.shown(self.path)}'"
+        if isinstance(structure, Block):
+            reason = "its state is a vector, and the filter has one dimension"
+            raise unsupported(task, variables.shown(self.path), reason)
         for rv in (self.path, *structure.children):
             if rv in structure.leaves:
                 continue

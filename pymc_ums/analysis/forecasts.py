@@ -77,7 +77,8 @@ def forecast(
     chosen = variables.draws(idata, draws, progressbar)
     rng, future = np.random.default_rng(random_seed), Future(variables, steps, data or {})
     names, outputs = _select(variables, var_names)
-    walkers = [_Walker(future, structure) for structure in variables.structures]
+    structures = [Structure(variables.model, rv) for rv in variables.paths]
+    walkers = [_Walker(future, structure) for structure in structures]
     graphs = [x for walker in walkers for x in walker.graphs]
     graphs += [x for output in outputs.values() for x in output.graphs]
     if lacking := future.lacking(graphs):
@@ -95,7 +96,7 @@ def forecast(
         if part.axis is None:
             raise unsupported("forecast", name, f"it has no future elements. {FIXED_LENGTH}")
 
-    lasts = [_last_states(rng, variables, x, idata, chosen) for x in variables.structures]
+    lasts = [_last_states(rng, variables, x, idata, chosen) for x in structures]
     found: dict[str, list[Any]] = {name: [] for name in (*(x.name for x in walkers), *parts)}
     for i, draw in enumerate(chosen.each(variables.parameter_shapes, "Forecasting")):
         for walker, last in zip(walkers, lasts, strict=True):

@@ -1,7 +1,7 @@
 """A model's paths, parameters and observed variables, under the names that its user gave."""
 
-import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,12 +12,14 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_ums.analysis.draws import Draws, Trace, group
 from pymc_ums.analysis.evaluation import ON_NUMPY, on_numpy
+from pymc_ums.analysis.grouping import group_paths, read_blocks
 from pymc_ums.analysis.labels import storable
 from pymc_ums.errors import UnsupportedModelError
-from pymc_ums.reading import selection
+from pymc_ums.reading.paths import PATH_OPS
 from pymc_ums.reading.staging import DataFunction
 from pymc_ums.reading.structure import Structure
 from pymc_ums.reading.time_axis import Axis, declared, path_dates, states_seen
+from pymc_ums.reading.vector.membership import Block
 
 __all__ = ["ON_NUMPY", "Series", "Variables", "on_numpy", "storable", "unsupported"]
 
@@ -31,16 +33,21 @@ class Series(NamedTuple):
 
 
 class Variables:
-    """The roles of a model's variables."""
+    """The roles of a model's variables.
+
+    They are those of ``model``, the user's ``original`` as the step respells it. There each path
+    is a free variable, and the shocks that it was made from are Deterministics.
+    """
 
     def __init__(self, model: Model | None) -> None:
         if model is None and Model.get_context(error_if_none=False) is None:
             raise TypeError("No model given. Pass `model=`, or call this inside `with model:`.")
-        self.original = self.model = model = modelcontext(model)
+        self.original = modelcontext(model)
+        self.respelling, self.structures, self.paths, missing = group_paths(self.original)
+        self.model = model = self.respelling.model
         self.fixed = {rv: _as_value(rv, model.rvs_to_values[rv]) for rv in model.observed_RVs}
-        found = [x for x, _ in selection.assign(model, model.free_RVs, explicit=False)]
-        missing = {rv for structure in found for rv in structure.leaves}
-        drawn = [rv for rv in model.free_RVs if rv not in missing]
+        self.idle = [model[name] for name in self.respelling.idle]
+        drawn = [rv for rv in model.free_RVs if rv not in {*missing, *self.idle}]
         values = [model.rvs_to_values[rv] for rv in model.free_RVs]
         point = model.initial_point(random_seed=0)
         self._value_shapes = {
@@ -50,14 +57,17 @@ class Variables:
             *(point[x.name] for x in values)
         )
         self.shapes = {rv.name: tuple(map(int, x)) for rv, x in zip(drawn, shapes, strict=True)}
-        self.structures = [x for x in found if not any(self._serves(x, other) for other in found)]
-        self.paths = [structure.path for structure in self.structures]
         self.parameters = [rv for rv in drawn if rv not in self.paths]
         self.parameter_shapes = {rv.name: self.shapes[rv.name] for rv in self.parameters}
 
+    @cached_property
+    def blocks(self) -> list[Block]:
+        """Every path as part of a block, which also takes in the Gaussian effects."""
+        return read_blocks(self.respelling)
+
     def draws(self, idata: Trace, count: int | None, progressbar: bool) -> Draws:
-        """About ``count`` of a trace's draws."""
-        return Draws(idata, count, progressbar)
+        """About ``count`` of a trace's draws, which also give the respelt model's variables."""
+        return Draws(idata, count, progressbar, self.respelling)
 
     def function(
         self, inputs: Sequence[Variable], outputs: Sequence[Variable], seed: int = 0
@@ -65,23 +75,32 @@ class Variables:
         """As `on_numpy`, with each observed variable at its data, as `pm.observe` means it."""
         return on_numpy(inputs, outputs, self.fixed, seed)
 
-    def _serves(self, short: Structure, long: Structure) -> bool:
-        """Is ``short`` the prior of a parameter of ``long``, such as a seasonal effect?"""
-        own, other = self.shapes[short.path.name], self.shapes[long.path.name]
-        return (
-            own[-1] < other[-1]
-            and math.prod(own) <= selection.LARGEST_PARAMETER
-            and set(short.children) <= {long.path, *long.children}
-        )
+    def shown(self, rv: Variable) -> str:
+        """The name by which the user knows one of the model's variables."""
+        return self.respelling.in_users_words(f"'{rv.name}'")[1:-1]
+
+    def path(self, name: str | None) -> Variable:
+        """The path that the user knows by this name or made from it, or the only one."""
+        if name is None and len(self.paths) == 1:
+            return self.paths[0]
+        for rv in self.paths:
+            if name in (self.shown(rv), *self.respelling.made_from(rv.name)):
+                return rv
+        names = [self.shown(rv) for rv in self.paths]
+        raise ValueError(f"path is {name!r}. Name one of the model's paths: {names}.")
 
     def structure(self, path: str | None) -> Structure:
-        """That of the named path, or of the only one."""
-        names = [rv.name for rv in self.paths]
-        if path is None and len(names) == 1:
+        """That of the named path, or the only one."""
+        if path is None and len(self.structures) == 1:
             return self.structures[0]
-        if path not in names:
-            raise ValueError(f"path is {path!r}. Name one of the model's paths: {names}.")
-        return self.structures[names.index(path)]
+        rv = self.path(path)
+        return next(x for x in self.structures if rv in getattr(x, "paths", [x.path]))
+
+    def time_axis(self, path: Variable) -> int:
+        """Counted from the end."""
+        if isinstance(path.owner.op, PATH_OPS):
+            return -int(path.owner.op.ndim_supp)
+        return int(np.argmax(self.shapes[path.name])) - path.ndim
 
     def series(self, rv: Variable) -> Series:
         """The data of an observed variable."""
@@ -99,7 +118,7 @@ class Variables:
 
     def check_data(self, idata: Trace) -> None:
         """Refuse a trace whose record of the observations or of any input is not the model's."""
-        model = self.original
+        model = self.model
         observed = {rv.name: model.rvs_to_values[rv] for rv in model.observed_RVs}
         used = set(ancestors([*model.basic_RVs, *model.potentials]))
         inputs = {x.name: x for x in model.data_vars if x in used}
@@ -117,7 +136,7 @@ class Variables:
         """Refuse a trace that is not the posterior of the model as it now is."""
         self.check_data(idata)
         posterior = group(idata, "posterior")
-        for x in (*self.original.observed_RVs, *self.original.data_vars):
+        for x in (*self.model.observed_RVs, *self.model.data_vars):
             if posterior is not None and x.name in posterior:
                 values = posterior[x.name]
                 if (values.max(("chain", "draw")) > values.min(("chain", "draw"))).any():
@@ -154,6 +173,8 @@ class Variables:
 
     def dates(self, path: Variable) -> Axis | None:
         """The dimension that gives each state of a path its date, if there is one."""
+        if self.time_axis(path) != -1:
+            return None
         return path_dates(self.model, path, self.shapes[path.name])
 
     def _times_seen(self, path: Variable, name: str, ndim: int) -> tuple[int, np.ndarray] | None:
