@@ -8,7 +8,7 @@ from pymc.distributions.timeseries import AutoRegressiveRV, RandomWalkRV
 from pytensor.graph.basic import Variable
 from pytensor.tensor.random.basic import NormalRV
 
-from pymc_ums.distributions.latent import LatentAR1RV
+from pymc_ums.distributions.latent_ops import LatentAR1RV, VaryingLatentAR1RV
 from pymc_ums.errors import UnsupportedModelError
 from pymc_ums.families.base import Tensor
 from pymc_ums.reading.graphs import as_float
@@ -41,31 +41,41 @@ def read_path(rv: Variable) -> PathGraph:
     parameters = op.dist_params(rv.owner)
     if isinstance(op, ChainRV):
         return _chain(*parameters[:5])
-    level, restart, drift = 0.0, pt.zeros((), bool), 0.0
     if isinstance(op, LatentAR1RV):
-        level, phi, sigma, restart = parameters
-        first_mean, first_sd = 0.0, sigma / pt.sqrt((1 - phi) * (1 + phi))
-    elif isinstance(op, AutoRegressiveRV):
+        return _stationary(*parameters, varying=isinstance(op, VaryingLatentAR1RV))
+    if isinstance(op, AutoRegressiveRV):
         if op.ar_order != 1:
             raise _unsupported(rv, f"it is an AR({op.ar_order})", "Use one lag")
         rho, sigma, first = parameters[:3]
+        if sigma.ndim >= rv.ndim or rho.ndim > rv.ndim:
+            reason = "pm.AR takes the axes of its sigma and rho for series, never for time"
+            raise _unsupported(rv, reason, "To vary them over time, use ums.LatentAR1")
         phi, drift = rho[..., -1], rho[..., 0] if op.constant_term else 0.0
-        first_mean, first_sd = _normal(rv, first, "init_dist", time_axis=-1)
-    else:
-        if op.ndim_supp > 1:
-            raise _unsupported(
-                rv, "its state is a vector", "For independent series, use pm.GaussianRandomWalk"
-            )
-        phi = 1.0
-        drift, sigma = _normal(rv, parameters[1], "innovation_dist", time_axis=0)
-        first_mean, first_sd = _normal(rv, parameters[0], "init_dist", time_axis=0)
+        start = (x[..., 0] for x in _normal(rv, first, "init_dist"))
+        return _chain(*start, *(as_float(x)[..., None] for x in (phi, sigma, drift)))
+    if op.ndim_supp > 1:
+        raise _unsupported(
+            rv, "its state is a vector", "For independent series, use pm.GaussianRandomWalk"
+        )
+    drift, sigma = (pt.moveaxis(x, 0, -1) for x in _normal(rv, parameters[1], "innovation_dist"))
+    start = (x[0] for x in _normal(rv, parameters[0], "init_dist"))
+    return _chain(*start, as_float(1)[None], sigma, drift)
+
+
+def _stationary(
+    level: Variable, phi: Variable, sigma: Variable, restart: Variable, varying: bool
+) -> PathGraph:
+    level, phi, sigma, zero = map(as_float, (level, phi, sigma, 0))
+    first_sd = sigma / pt.sqrt((1 - phi) * (1 + phi))
     valid = (sigma > 0) & (first_sd > 0) & (first_sd < np.inf)
-    first_sd = pt.where(valid, as_float(first_sd), np.nan)
-    columns = map(as_float, (phi, sigma, drift, first_mean, first_sd, level))
-    return PathGraph._make([*columns, restart, False])
+    # Only a fresh state reads first_sd. At other times the drift carries the NaN.
+    drift = pt.where(valid, zero, np.nan) if varying else zero
+    first_sd = pt.where(valid, first_sd, np.nan)
+    return PathGraph(phi, sigma, drift, zero, first_sd, level, restart, varying)
 
 
 def _chain(first_mean: Variable, first_sd: Variable, *steps: Variable) -> PathGraph:
+    """From the parameters of a `ChainRV`."""
     varying = not all(x.type.broadcastable[-1] for x in steps)
     if varying:  # the step into the first state is never taken, so any valid numbers will do
         first_mean, first_sd = first_mean[..., None], first_sd[..., None]
@@ -82,14 +92,11 @@ def _chain(first_mean: Variable, first_sd: Variable, *steps: Variable) -> PathGr
     return PathGraph(phi, sigma, drift, first_mean, first_sd, level, restart, varying)
 
 
-def _normal(path: Variable, rv: Variable, role: str, time_axis: int) -> list[Variable]:
-    """The mean and sd of a normal law along the time axis, without that axis."""
+def _normal(path: Variable, rv: Variable, role: str) -> list[Variable]:
+    """The mean and sd of a normal law, with all of its axes."""
     if rv.owner is None or type(rv.owner.op) is not NormalRV:
         raise _unsupported(path, f"its {role} is {law_name(rv)}", "Make it a pm.Normal.dist")
-    parameters = [pt.atleast_1d(x) for x in rv.owner.op.dist_params(rv.owner)]
-    if role != "init_dist" and not all(x.type.broadcastable[time_axis] for x in parameters):
-        raise _unsupported(path, f"its {role} varies over time", "Write it as a cumsum of Normals")
-    return [x[0] if time_axis == 0 else x[..., 0] for x in parameters]
+    return [as_float(pt.atleast_Nd(x, n=rv.ndim)) for x in rv.owner.op.dist_params(rv.owner)]
 
 
 def _unsupported(rv: Variable, reason: str, remedy: str) -> UnsupportedModelError:

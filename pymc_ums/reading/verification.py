@@ -72,7 +72,7 @@ def verify(target: ModelTarget) -> None:
 
 
 def _reference(target: ModelTarget, groups: dict[Variable, list[Observed]]) -> DataFunction:
-    """The model's elementwise logp of the path and of ``groups``, and the sum of the other terms."""
+    """The model's elementwise logp of the path and of ``groups``, and the sum of the rest."""
     model = target.structure.model
     # A copy, since a frozen model keeps the list that it returns.
     logps = list(model.logp(vars=[target.structure.path, *groups], sum=False))
