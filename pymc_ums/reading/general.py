@@ -18,8 +18,8 @@ from pymc_ums.core.numerics.jit import Column
 from pymc_ums.errors import UnsupportedModelError
 from pymc_ums.reading.evaluation import Evaluator, has_draws, without_draws
 from pymc_ums.reading.graphs import as_float
+from pymc_ums.reading.loops import ElementwiseFunction
 from pymc_ums.reading.rows import RowFunction, RowReader, Rows
-from pymc_ums.reading.scalar_graphs import ElementwiseFunction
 from pymc_ums.reading.staging import shared_data
 from pymc_ums.reading.summands import summands
 

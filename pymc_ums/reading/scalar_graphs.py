@@ -1,17 +1,15 @@
-"""Rewrite, compare and compile graphs of Elemwise operations on scalars (see `elementwise`)."""
+"""Rewrite and compare graphs of Elemwise operations on scalars (see `elementwise`)."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pytensor
-import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.tensor.elemwise import Elemwise
 
-from pymc_ums.core.numerics.jit import Array
+_INTO_COMPOSITES = ("local_pow_to_nested_squaring",)
 
 
 def in_order(outputs: Sequence[Variable], known: Any = ()) -> list[Variable]:
@@ -42,7 +40,7 @@ def substitute(outputs: Sequence[Variable], given: Mapping[Variable, Variable]) 
 def rewrite(fgraph: FunctionGraph, *stages: str) -> list[Variable]:
     """The outputs after PyTensor's rewrites."""
     with pytensor.config.change_flags(cxx=""):  # or it compiles C to fold each constant
-        return list(rewrite_graph(fgraph, include=stages).outputs)
+        return list(rewrite_graph(fgraph, include=stages, exclude=_INTO_COMPOSITES).outputs)
 
 
 def stabilised(outputs: Sequence[Variable], inputs: Sequence[Variable]) -> list[Variable]:
@@ -66,31 +64,3 @@ def structural_key(outputs: Sequence[Variable], inputs: Sequence[Variable]) -> H
             else:
                 steps.append((x.owner.op, x.index, *(numbers[i] for i in x.owner.inputs)))
     return *steps, tuple(numbers[x] for x in outputs)
-
-
-class ElementwiseFunction:
-    """Scalar graphs, compiled for float64 arrays. It can be pickled.
-
-    An input with 2 axes is (nodes, observations), with 1 (observations,), and with 0 a number.
-    Each result is a new array, with the shape of the first input that has the most axes.
-    """
-
-    def __init__(
-        self,
-        outputs: Sequence[Variable],
-        inputs: Sequence[Variable],
-        ndims: Sequence[int],
-        compile_kwargs: Mapping[str, Any] | None = None,
-    ) -> None:
-        arrays = [pt.tensor(dtype="float64", shape=(None,) * ndim) for ndim in ndims]
-        widest = max(arrays, key=lambda x: x.ndim)
-        results = substitute(outputs, dict(zip(inputs, arrays, strict=True)))
-        results = [x.astype("float64") for x in results]
-        results = [x if x.ndim == widest.ndim else pt.second(widest, x) for x in results]
-        self._function = pytensor.function(
-            arrays, results, on_unused_input="ignore", **(compile_kwargs or {})
-        )
-
-    def __call__(self, *arguments: Any) -> list[Array]:
-        self._function.trust_input = True  # a pickle forgets it
-        return self._function(*map(np.asarray, arguments))

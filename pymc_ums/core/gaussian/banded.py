@@ -15,6 +15,7 @@ from pymc_ums.core.gaussian.algebra import FINEST, KNOT, START, TRAILING, Knots,
 from pymc_ums.core.gaussian.knots import knot_rate
 from pymc_ums.core.gaussian.linear_maps import Information, LinearMap, Quadratic
 from pymc_ums.core.numerics.jit import Array, kernel
+from pymc_ums.core.numerics.special import log
 
 WELL_CONDITIONED = 1e-6
 """Of a pivot over its diagonal. Below it, the factor is not trusted to be that of the matrix."""
@@ -37,14 +38,14 @@ class Triangle(NamedTuple):
     sd: Array
     shift: Array
     least_pivot: float
+    log_det: float
 
     @classmethod
     def of(cls, band: Array, linear: Array) -> "Triangle":
         """From a precision and a linear term. If the first is singular, all is NaN."""
         width = cholesky.unrolled(band.shape[1] - 1)
-        lower, inverse, least = cholesky.factorise(band, width)
-        sd = np.sqrt(inverse) if least > 0 else np.full(inverse.size, np.nan)
-        return cls(lower, width, sd, sd * cholesky.forward(lower, width, linear), least)
+        lower, *rest = _triangle(band, width, linear)
+        return cls(lower, width, *rest)
 
     def draw(self, u: Array) -> Array:
         """The x of ``u``."""
@@ -79,8 +80,7 @@ class BorderedFactor(NamedTuple):
 
     @property
     def log_det(self) -> Array:
-        parts = (x for x in (self.paths, self.effects) if x is not None)
-        return np.array([-2 * sum(np.log(x.sd).sum() for x in parts)])
+        return np.array([self.paths.log_det + (self.effects.log_det if self.effects else 0.0)])
 
     def solve(self) -> Array:
         return self.draw(np.zeros(sum(self.coupling.shape)))
@@ -100,8 +100,8 @@ class BorderedFactor(NamedTuple):
         return np.concatenate([u, self.effects.whiten(effects)])
 
     def blurred(self, h: Array) -> NDArray[np.bool_]:
-        sd = self.paths.sd if self.effects is None else np.append(self.paths.sd, self.effects.sd)
-        return np.array([_blurred(sd, h)])
+        in_effects = self.effects is not None and _blurred(self.effects.sd, h[len(self.coupling) :])
+        return np.array([in_effects or _blurred(self.paths.sd, h)])
 
 
 class HeldFactor(NamedTuple):
@@ -167,7 +167,7 @@ class Banded(NamedTuple):
         return _by_state(self.parts, h)
 
     def log_kernel(self, h: Array) -> Array:
-        return np.array([sum((x.log_density(eta(h)).sum() for eta, x in self.parts), 0.0)])
+        return np.array([sum((eta.total(x, h) for eta, x in self.parts), 0.0)])
 
     def log_density(self, h: Array) -> Array:
         return self.log_kernel(h)
@@ -199,9 +199,22 @@ def _by_state(parts: list[tuple[LinearMap, Quadratic]], h: Array) -> Array:
 
 
 @kernel
+def _triangle(
+    band: Array, width: cholesky.Width, linear: Array
+) -> tuple[Array, Array, Array, float, float]:
+    lower, sd, least = cholesky.factorise(band, width)
+    shift, logs = cholesky.forward(lower, width, linear), np.empty(sd.size)
+    for t in range(sd.size):
+        sd[t] = np.sqrt(sd[t]) if least > 0.0 else np.nan
+        shift[t] *= sd[t]
+        logs[t] = log(sd[t])
+    return lower, sd, shift, least, -2.0 * logs.sum()
+
+
+@kernel
 def _blurred(sd: Array, h: Array) -> bool:
     count = 0
-    for t in range(h.size):
+    for t in range(sd.size):
         count += not sd[t] >= FINEST * abs(h[t])
     return count > 0
 

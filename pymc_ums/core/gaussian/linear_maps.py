@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_ums.core.numerics.jit import Array, Index, kernel
+from pymc_ums.core.numerics.jit import Array, Index, inline, kernel, reduction
+
+FEW_EFFECTS = 4  # so few fill no vector, and the inner loop goes over rows instead
 
 
 class LinearMap(NamedTuple):
@@ -22,14 +24,15 @@ class LinearMap(NamedTuple):
     owners: Index  # by row: the last of its states, under which its log density is counted
 
     def __call__(self, h: Array) -> Array:
-        eta = _apply(self.offset, self.weights, self.states, h)
-        if self.dense.size:
-            eta += self.dense @ h[self.effects]
-        return eta
+        return _apply(*self[:4], self.effects.start, h)
+
+    def total(self, quadratic: "Quadratic", h: Array) -> float:
+        """The sum over the rows of the quadratic's log density."""
+        return _total(*self[:4], self.effects.start, h, *quadratic)
 
     def by_state(self, per_row: Array, states: int) -> Array:
         """Add up the rows of each owner."""
-        return np.bincount(self.owners, per_row, states).astype(float, copy=False)
+        return _by_owner(self.owners, per_row, states)
 
 
 class Quadratic(NamedTuple):
@@ -61,22 +64,75 @@ class Information(NamedTuple):
         """Add a quadratic in some predictors."""
         offset, weights, states, dense, effects, _ = predictors
         pull = _add_band(self.band, self.linear, offset, weights, states, *quadratic)
-        if dense.size:
-            own = slice(effects.start - len(self.band), effects.stop - len(self.band))
-            weighted = _add_border(self.border, own.start, weights, states, dense, quadratic[0])
-            flat = dense.reshape(-1, dense.shape[2])
-            self.corner[own, own] += flat.T @ weighted.reshape(flat.shape)
-            self.linear[effects] += pull.ravel() @ flat
+        if not dense.size:
+            return
+        first = effects.start - len(self.band)
+        if dense.shape[2] <= FEW_EFFECTS:
+            return _add_few(*self[1:], first, weights, states, dense, quadratic.precision, pull)
+        own = slice(first, first + dense.shape[2])
+        weighted = _add_border(self.border, first, weights, states, dense, quadratic.precision)
+        flat = dense.reshape(-1, dense.shape[2])
+        self.corner[own, own] += flat.T @ weighted.reshape(flat.shape)
+        self.linear[effects] += pull.ravel() @ flat
+
+
+@reduction
+def _apply(
+    offset: Array, weights: Array, states: Index, dense: Array, first: int, h: Array
+) -> Array:
+    count, rows, size = dense.shape
+    eta, effects = np.empty(offset.shape), h[first : first + size]
+    for a in range(count):
+        out = eta[a]
+        for r in range(rows):
+            out[r] = offset[a, r]
+        for i in range(weights.shape[1]):
+            weight, state = weights[a, i], states[a, i]
+            for r in range(rows):
+                out[r] += weight[r] * h[np.uint64(state[r])]
+        if size <= FEW_EFFECTS:
+            for k in range(size):
+                effect = effects[k]
+                for r in range(rows):
+                    out[r] += dense[a, r, k] * effect
+        else:
+            for r in range(rows):
+                out[r] += _dot(dense[a, r], effects)
+    return eta
+
+
+@reduction
+def _dot(a: Array, b: Array) -> float:
+    total = 0.0
+    for k in range(a.size):
+        total += a[k] * b[k]
+    return total
+
+
+@reduction
+def _total(
+    offset: Array,
+    weights: Array,
+    states: Index,
+    dense: Array,
+    first: int,
+    h: Array,
+    precision: Array,
+    linear: Array,
+) -> float:
+    parts = _quadratic(precision, linear, _apply(offset, weights, states, dense, first, h))
+    total = 0.0
+    for r in range(parts.size):
+        total += parts[r]
+    return total
 
 
 @kernel
-def _apply(offset: Array, weights: Array, states: Index, h: Array) -> Array:
-    eta = offset.copy()
-    for a in range(weights.shape[0]):
-        for i in range(weights.shape[1]):
-            for r in range(weights.shape[2]):
-                eta[a, r] += weights[a, i, r] * h[np.uint64(states[a, i, r])]
-    return eta
+def _by_owner(owners: Index, per_row: Array, states: int) -> Array:
+    out = np.zeros(states)
+    for r in range(owners.size):
+        out[np.uint64(owners[r])] += per_row[r]
+    return out
 
 
 @kernel
@@ -103,26 +159,82 @@ def _add_band(
 ) -> Array:
     """Also return the quadratic's slope at the offsets."""
     count, terms, rows = weights.shape
-    pull, width = linear.copy(), band.shape[1] - 1
+    pull, width, flat = np.empty(linear.shape), band.shape[1] - 1, band.reshape(-1)
     for a in range(count):
+        for r in range(rows):
+            pull[a, r] = linear[a, r]
         for c in range(count):
             for r in range(rows):
                 pull[a, r] -= precision[a, c, r] * offset[c, r]
     # Rows are the inner loop: they are many, and neighbours do not wait for each other.
+    # Each predictor's states are in falling order, and padded with weights of 0.
+    used = np.array([_used(weights[a]) for a in range(count)])
     for a in range(count):
-        for i in range(terms):
+        for i in range(used[a]):
             own, weight = states[a, i], weights[a, i]
-            for r in range(rows):
-                total[np.uint64(own[r])] += weight[r] * pull[a, r]
-            for c in range(count):
-                # Each predictor's states are in falling order, and padded with weights of 0.
-                for j in range(i if a == c else 0, terms):
+            _scatter(total, own, weight, pull[a])
+            for c in range(a + 1):
+                between = precision[a, c]
+                for j in range(i + 1 if a == c else used[c]):
+                    other, scale = states[c, j], weights[c, j]
+                    on_diagonal = 1.0 if a == c else 2.0  # where two predictors share a state
                     for r in range(rows):
-                        lag = own[r] - states[c, j, r]
-                        if lag >= 0:
-                            share = weight[r] * precision[a, c, r] * weights[c, j, r]
-                            band[np.uint64(own[r]), np.uint64(width - lag)] += share
+                        late, early = max(own[r], other[r]), min(own[r], other[r])
+                        share = weight[r] * between[r] * scale[r]
+                        share *= on_diagonal if late == early else 1.0
+                        flat[np.uint64((late + 1) * width + early)] += share
     return pull
+
+
+@inline
+def _used(weights: Array) -> int:
+    """How many of a predictor's terms are more than padding."""
+    for i in range(len(weights), 0, -1):
+        count = 0
+        for r in range(weights.shape[1]):
+            count += weights[i - 1, r] != 0.0
+        if count:
+            return i
+    return 0
+
+
+@inline
+def _scatter(total: Array, states: Index, weights: Array, values: Array) -> None:
+    for r in range(states.size):
+        total[np.uint64(states[r])] += weights[r] * values[r]
+
+
+@kernel
+def _add_few(
+    border: Array,
+    corner: Array,
+    linear: Array,
+    first: int,
+    weights: Array,
+    states: Index,
+    dense: Array,
+    precision: Array,
+    pull: Array,
+) -> None:
+    """All that a few effects add, one effect at a time."""
+    count, rows, effects = dense.shape
+    columns, weighted = np.empty((effects, count, rows)), np.empty(rows)
+    for k in range(effects):
+        for a in range(count):
+            for r in range(rows):
+                columns[k, a, r] = dense[a, r, k]
+    for a in range(count):
+        used = _used(weights[a])
+        for k in range(effects):
+            weighted[:] = 0.0
+            for c in range(count):
+                for r in range(rows):
+                    weighted[r] += precision[a, c, r] * columns[k, c, r]
+            for i in range(used):
+                _scatter(border[:, first + k], states[a, i], weights[a, i], weighted)
+            for other in range(effects):
+                corner[first + k, first + other] += _dot(weighted, columns[other, a])
+            linear[len(border) + first + k] += _dot(pull[a], columns[k, a])
 
 
 @kernel

@@ -29,8 +29,9 @@ def cached(**options: Any) -> Callable[[Callable[..., Any]], Any]:
 
 
 # Fused multiply-adds only: the rest of fastmath would assume away the NaN that rejects a move.
-kernel = cached(error_model="numpy", fastmath={"contract"})
-inline = numba.njit(error_model="numpy", fastmath={"contract"}, forceinline=True)
+OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
+kernel = cached(**OPTIONS)
+inline = numba.njit(**OPTIONS, forceinline=True)
 # A sum vectorises only if its terms may be reordered.
 reduction = cached(error_model="numpy", fastmath={"contract", "reassoc"})
 

@@ -14,6 +14,7 @@ from pymc_ums.core.numerics.jit import Array, Index, kernel
 ONE = -1
 """The column of the constant."""
 MOST_ENTRIES = 30_000_000
+LONG_RUN = 8  # of entries, on average: from there on a loop over each run is the faster
 
 
 class TooManyEntriesError(Exception):
@@ -111,27 +112,33 @@ class Filler:
         varying = entries.factors.any(axis=1)
         fixed, rest = entries.where(~varying), entries.where(varying)
         size, self.ndim = int(np.prod(shape)), len(shape)
-        self._base = np.bincount(fixed.row, fixed.scale, size).astype(float).reshape(shape)
+        self._base = np.bincount(fixed.row, fixed.scale, size).astype(float)
+        self._shape, self._constant = shape, self._base.reshape(shape)
         self.used: Index = np.setdiff1d(rest.factors, 0)
         """The positions in the pool that it reads."""
         # Runs of entries mostly share their factors, so each product is computed once.
         self._factors, product = np.unique(rest.factors, axis=0, return_inverse=True)
-        self._entries = rest.row.astype(np.uint32), rest.scale, product.ravel().astype(np.uint32)
+        product = product.ravel()
+        fresh = np.append(True, (np.diff(rest.row) != 1) | (np.diff(product) != 0))[: product.size]
+        if LONG_RUN * fresh.sum() > fresh.size:
+            fresh[:] = True
+        first = np.flatnonzero(fresh)
+        runs = rest.row[first], product[first], np.diff(first, append=fresh.size)
+        self._entries = np.array(runs, np.uint32), rest.scale
 
     def __call__(self, pool: Array) -> Array:
         """The array. If it reads nothing from ``pool`` it is always the same object."""
         if not self.used.size:
-            return self._base
-        out = self._base.copy()
-        _add_products(out.reshape(-1), *self._entries, self._factors, pool)
-        return out
+            return self._constant
+        return _filled(self._base, *self._entries, self._factors, pool).reshape(self._shape)
 
 
 @kernel
-def _add_products(
-    out: Array, row: Array, scale: Array, product: Array, factors: Index, pool: Array
-) -> None:
-    products = np.ones(len(factors))
+def _filled(base: Array, runs: Array, scale: Array, factors: Index, pool: Array) -> Array:
+    """A run is a first row, the product that its entries share, and their number."""
+    out, products = np.empty(base.size), np.ones(len(factors))
+    for r in range(base.size):
+        out[r] = base[r]
     for p in range(len(factors)):
         for k in range(factors.shape[1]):
             factor = pool[np.uint64(factors[p, k])]
@@ -139,8 +146,16 @@ def _add_products(
             if factor == 0.0:  # it may switch off a branch whose own factors are NaN
                 products[p] = 0.0
                 break
-    for e in range(row.size):
-        out[row[e]] += scale[e] * products[product[e]]
+    if runs.shape[1] == scale.size:
+        for e in range(scale.size):
+            out[runs[0, e]] += scale[e] * products[runs[1, e]]
+        return out
+    for run in range(runs.shape[1]):
+        part, product = out[runs[0, run] :], products[runs[1, run]]
+        for e in range(np.uint64(runs[2, run])):
+            part[e] += scale[e] * product
+        scale = scale[runs[2, run] :]
+    return out
 
 
 @kernel

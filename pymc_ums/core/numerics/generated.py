@@ -1,0 +1,54 @@
+"""Compile a loop from its source text, and keep the result across processes."""
+
+import hashlib
+import inspect
+import os
+import sys
+import tempfile
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import numba
+
+from pymc_ums.core.numerics import jit, simd, special
+
+HEADER = """\
+import math
+import numpy as np
+from pymc_ums.core.numerics import simd, special
+"""
+
+
+@cache
+def _library() -> bytes:
+    """Numba's cache does not notice a change in a function that a loop calls."""
+    return "".join(map(inspect.getsource, (jit, simd, special))).encode()
+
+
+@cache
+def compiled(source: str, signature: tuple[Any, ...], folder: Path) -> Callable[..., Any]:
+    """The function ``loop`` of ``source``. Numba's cache needs a file, which goes in ``folder``."""
+    text = HEADER + source
+    name = f"pymc_ums_loop_{hashlib.sha256(_library() + text.encode()).hexdigest()[:32]}"
+    file = folder / f"{name}.py"
+    module = sys.modules[name] = ModuleType(name)
+    exec(compile(text, file, "exec"), module.__dict__)
+    loop = jit.kernel(module.loop) if _store(file, text) else numba.njit(**jit.OPTIONS)(module.loop)
+    loop.compile(signature)
+    loop.disable_compile()
+    return loop
+
+
+def _store(file: Path, text: str) -> bool:
+    try:
+        if not file.exists():
+            file.parent.mkdir(parents=True, exist_ok=True)
+            with tempfile.NamedTemporaryFile("w", dir=file.parent, delete=False) as draft:
+                draft.write(text)
+            os.replace(draft.name, file)
+    except OSError:
+        return False
+    return True
