@@ -1,0 +1,131 @@
+"""Geweke tests of each move alone on a vector state, and the faults that they notice."""
+
+import numpy as np
+import pytest
+
+from pymc_ums.core.approximation.gaussian import Approximation, Approximator, State
+from pymc_ums.core.gaussian import banded, cholesky
+from pymc_ums.core.moves import block, effects
+from pymc_ums.core.moves.joint import Block, joint_moves
+from pymc_ums.core.moves.proposals import Components, Proposal
+from pymc_ums.core.moves.single_site import single_site_move
+from tests.checks import Z_LIMIT
+from tests.core.vector_toy import WIDTH, VectorToy, worst_moment
+
+
+def geweke(move, n, replicates, repeats):
+    """Draw (parameters, states, data) from the model and move: the joint law must stay as it is."""
+    rng, target, found, moved = np.random.default_rng(0), VectorToy(n), [], []
+    for _ in range(replicates):
+        values, h, centres = target.simulate(rng)
+        with np.errstate(all="ignore"):
+            state = State.at(Approximator(target, centres).at(values), h)
+            for _ in range(repeats):
+                state = move(rng, state)
+        np.testing.assert_allclose(state.log_likelihood, state.model.log_likelihood(state.h))
+        found.append(target.pivots(state.values, state.h))
+        moved.append(np.mean(state.h != h))
+    assert np.mean(moved) > 0.25
+    by_time, static = zip(*found, strict=True)
+    if n > replicates:
+        return worst_moment(np.concatenate(by_time))
+    return max(worst_moment(np.concatenate(by_time)), worst_moment(static))
+
+
+def along_the_path(move, repeats=20):
+    return geweke(move, 4000, 4, repeats)
+
+
+def in_short_series(move, replicates=800):
+    return geweke(move, 4, replicates, 1)
+
+
+def between_knots(rng, state):
+    return block.block_move(rng, state, np.full(state.h.size, 1 / 4), 1.0, None)[0]
+
+
+def single_site(rng, state):
+    return single_site_move(rng, state)[0]
+
+
+def of_effects(rng, state):
+    now = state.approximation.whiten(state)
+    for step in (0.6, 1.0, 0.6):
+        now, _ = effects.effects_move(rng, now, state.approximation.target.effects, step)
+    return now.state
+
+
+MIXTURE = Components(np.ones(1), np.array([[0.5, -0.4, 0.3]]), 2 * np.eye(3)[None] + 0.5)
+PARAMETERS = Block.alone(np.arange(3)[None], Proposal.of([MIXTURE], np.zeros(3, bool)))
+
+
+def joint(rng, state):
+    now = state.approximation.whiten(state)
+    return joint_moves(rng, now, PARAMETERS, [False, True, False])[0].state
+
+
+def test_the_block_move():
+    assert along_the_path(between_knots) < Z_LIMIT
+
+
+def test_a_dropped_correction_is_noticed(monkeypatch):
+    monkeypatch.setattr(block, "log_correction", lambda state, *rest: np.zeros(state.h.size))
+    assert along_the_path(between_knots, 3) > 2 * Z_LIMIT
+
+
+def test_knots_narrower_than_an_observation_are_noticed(monkeypatch):
+    right = banded.Banded.place_knots
+
+    def narrow(self, *rest):
+        return right(self._replace(shape=self.shape._replace(width=WIDTH - 1)), *rest)
+
+    monkeypatch.setattr(banded.Banded, "place_knots", narrow)
+    with pytest.raises(AssertionError, match="Not equal to tolerance"):
+        along_the_path(between_knots)
+
+
+@pytest.mark.parametrize("trusted", [False, True])
+def test_a_factor_that_rounding_has_spoilt_must_not_be_trusted(monkeypatch, trusted):
+    right = cholesky.hold
+    monkeypatch.setattr(cholesky, "hold", lambda *a: right(*a) * [1, 1, 1, 1.2])
+    monkeypatch.setattr(banded, "WELL_CONDITIONED", 0.0 if trusted else 2.0)
+    assert (along_the_path(between_knots, 10) > Z_LIMIT) == trusted
+
+
+def test_the_single_site_move():
+    assert along_the_path(single_site, 60) < Z_LIMIT
+
+
+def test_a_single_site_move_that_misses_part_of_the_prior_is_noticed(monkeypatch):
+    right = banded.Banded.accept_in_turn
+    monkeypatch.setattr(
+        banded.Banded, "accept_in_turn", lambda x, *a: right(x._replace(parts=x.parts[1:]), *a)
+    )
+    assert along_the_path(single_site) > 2 * Z_LIMIT
+
+
+def test_the_effects_move():
+    assert in_short_series(of_effects) < Z_LIMIT
+
+
+def test_an_effects_move_that_takes_its_proposal_for_symmetric_is_noticed(monkeypatch):
+    right = Approximation.log_density
+
+    def wrong(self, h, log_likelihood):
+        u = self.factor.whiten(h)[self.target.effects]
+        return right(self, h, log_likelihood) - u @ u / 2
+
+    monkeypatch.setattr(Approximation, "log_density", wrong)
+    assert in_short_series(of_effects, 400) > Z_LIMIT
+
+
+def test_the_joint_move():
+    assert in_short_series(joint) < Z_LIMIT
+
+
+def test_a_dropped_determinant_is_noticed(monkeypatch):
+    right = Approximation.log_density
+    monkeypatch.setattr(
+        Approximation, "log_density", lambda self, *a: right(self, *a) + self.factor.log_det / 2
+    )
+    assert in_short_series(joint, 400) > Z_LIMIT
