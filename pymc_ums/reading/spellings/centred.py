@@ -13,6 +13,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RNGConsumerOp
 
 from pymc_ums.reading.graphs import constant, shape_of, sources
+from pymc_ums.reading.spellings import autoregressions
 from pymc_ums.reading.spellings.chain import chain
 from pymc_ums.reading.spellings.linear import as_column, cut, filled, in_state, itself, read_linear
 from pymc_ums.reading.spellings.maps import Stage
@@ -27,6 +28,7 @@ from pymc_ums.reading.spellings.rebuilding import (
 )
 from pymc_ums.reading.spellings.recursions import (
     FEWEST_STEPS,
+    has_wide_state,
     kind,
     law_name,
     loop_replacements,
@@ -117,6 +119,47 @@ def _custom(rv: Variable, probe: Probe) -> Stage | None:
     given = {a: b for a, b in zip(inner.inputs, rv.owner.inputs, strict=True) if a is not b}
     value = Rebuilder(given, rv.owner.inputs)(inner.outputs[rv.index])
     graph = in_order([value], stops=rv.owner.inputs)
+    try:
+        return _scalar(rv, value, graph, probe)
+    except NearMiss:
+        if not (scans := list(filter(has_wide_state, graph))):
+            raise
+    return _vector(rv, *autoregressions.from_draws(scans[0], value, graph, probe), probe)
+
+
+def _vector(rv: Variable, path: Variable, value: Variable, probe: Probe) -> Stage:
+    """``rv`` is ``value``, a graph of the `VectorChainRV` ``path``."""
+    model, shape = probe.model, path.type.shape
+    if model.rvs_to_transforms[rv] is not None:
+        raise NearMiss("it has a transform. Declare it without one")
+    index, offset, slope = _in_states(value, path, _numbered(shape), probe)
+    (have,) = probe(index)
+    if not np.array_equal(np.sort(have, None), np.arange(np.prod(shape))):
+        raise NearMiss("its value is not all of its states, one to one")
+    order, columns = np.argsort(have, None).reshape(shape), []
+    if constant(offset) != 0 or constant(slope) != 1:
+        shift, scale = (
+            pt.broadcast_to(x, have.shape).ravel()[order] for x in (-offset / slope, 1 / slope)
+        )
+        columns = [shift[..., :1], scale[..., :1], filled(0, 3), shift[..., 1:], scale[..., 1:]]
+    name, convert = unused_name(model, f"{rv.name}_path"), Rebuilder({rv: value})
+    new = rebuild_model(model, convert, [rv], {path: (name, None)})
+    shapes = {rv.name: pt.constant(have.shape, dtype="int64")}
+    return Stage(new, name, None, shapes, pt.constant(order), list(map(convert, columns)))
+
+
+def _in_states(value: Variable, path: Variable, numbers: Variable, probe: Probe) -> list[Variable]:
+    """The index, offset and slope of ``value``. ``numbers`` tells the states apart."""
+    index, offset, slope = read_linear(value, {path: itself(numbers)}, probe.variables)
+    if index is None or _own_draws([*path.owner.inputs, offset, slope], probe):
+        raise NearMiss("it makes draws other than one shock for each state")
+    fixed = Rebuilder({path: pt.zeros(numbers.shape)}, probe.variables)
+    if can_vanish(fixed(slope), probe):
+        raise NearMiss("its value is not all of its states, one to one")
+    return list(map(fixed, (index, offset, slope)))
+
+
+def _scalar(rv: Variable, value: Variable, graph: Sequence[Variable], probe: Probe) -> Stage | None:
     for x in filter(kind, graph):
         if recursion := read_recursion(x, graph, probe.variables, drawn=True):
             break
@@ -131,14 +174,10 @@ def _custom(rv: Variable, probe: Probe) -> Stage | None:
     path = reading.path
     value = Rebuilder(recursion.replace(reading.states), probe.variables)(value)
     numbers = _numbered(shape_of(reading.index))
-    index, offset, slope = read_linear(value, {path: itself(numbers)}, probe.variables)
-    if index is None or _own_draws([*path.owner.inputs, offset, slope], probe):
-        raise NearMiss("it makes draws other than one shock for each state")
-    fixed = Rebuilder({path: pt.zeros(numbers.shape)}, probe.variables)
-    index, offset, slope = map(fixed, (index, offset, slope))
+    index, offset, slope = _in_states(value, path, numbers, probe)
     have, want = probe(index, numbers)
     axes = [i for i in range(want.ndim) if np.array_equal(np.moveaxis(want, -1, i), have)]
-    if not axes or can_vanish(slope, probe):
+    if not axes:
         raise NearMiss("its value is not all of its states, one to one")
     axis, last = axes[-1], rv.ndim - 1
     if constant(offset) == 0 and constant(slope) == 1:

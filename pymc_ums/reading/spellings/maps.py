@@ -1,6 +1,7 @@
 """Carry a point between the user's model and the respelt one."""
 
 import math
+import operator
 from collections.abc import Collection, Mapping, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_ums.core.numerics.jit import Array, Index
 from pymc_ums.reading.spellings.chain import accumulate
 from pymc_ums.reading.spellings.rebuilding import Rebuilder
+from pymc_ums.reading.spellings.vector_chain import is_diagonal, pushes_of, times_vector, unroll
 from pymc_ums.reading.staging import shared_data
 
 Point = dict[str, np.ndarray]
@@ -37,6 +39,22 @@ class Stage(NamedTuple):
     rest_law: Sequence[Variable] = ()  # the mean and sd of what ``rest`` stands for
 
 
+class VectorStage(NamedTuple):
+    """One change of variables, to a `VectorChainRV` whose ε is the ``removed`` variables at ``index``.
+
+    They are standardised and laid end to end. What ``index`` leaves is the variable ``rest``.
+    """
+
+    model: Model  # after the change
+    path: str
+    rest: str | None
+    removed: dict[str, tuple[int, ...]]  # their shapes
+    laws: list[Variable]  # the mean and the root of each in turn
+    index: Index
+    lags: Index
+    columns: list[Variable]  # before, gains, drift, and a root that need not be triangular
+
+
 class _Function:
     """From a point to the values of some graphs. It is compiled only if the point matters."""
 
@@ -55,14 +73,15 @@ class _Function:
         options = options if inputs else UNCOMPILED
         self._function = compile_graph(inputs, graphs, on_unused_input="ignore", **options)
         self._function.trust_input = True
-        self.fixed: list[Array] | None = None
+        self._fixed: tuple[list[Any], list[Array]] | None = None
 
     def __call__(self, point: Mapping[str, np.ndarray]) -> list[Array]:
-        if self.fixed is not None:
-            return self.fixed
-        results = self._function(*(np.asarray(point[k], kind) for k, kind in self.types.items()))
-        self.fixed = None if self.types else results
-        return results
+        if self.types:
+            return self._function(*(np.asarray(point[k], kind) for k, kind in self.types.items()))
+        data = [x.container.storage[0] for x in self.data]
+        if self._fixed is None or any(map(operator.is_not, data, self._fixed[0])):
+            self._fixed = data, self._function()
+        return self._fixed[1]
 
 
 class StageMap:
@@ -86,8 +105,6 @@ class StageMap:
         data = [x.container.storage[0] for x in self._data]
         if self._read is not None and all(a is b for a, b in zip(data, self._read, strict=True)):
             return
-        for function in self._functions:
-            function.fixed = None
         index, *shapes = self._layout(point)
         self._index: Index = np.ascontiguousarray(index)
         self._shapes = [tuple(map(int, shape)) for shape in shapes]
@@ -150,13 +167,85 @@ class StageMap:
         return float(np.log(np.abs(slopes)).sum() - np.log(sds).sum())
 
 
+class VectorStageMap:
+    """A `VectorStage`, likewise."""
+
+    def __init__(self, stage: VectorStage, by_value: bool, compile_kwargs: dict[str, Any]) -> None:
+        self.path, self.rest, self.removed = stage.path, stage.rest, list(stage.removed)
+        self._shapes, self._index, self._lags = stage.removed, stage.index, stage.lags
+        self._laws, self._columns = (
+            _Function(stage.model, graphs, by_value, compile_kwargs)
+            for graphs in (stage.laws, stage.columns)
+        )
+        self.needs = {*self._laws.types, *self._columns.types} - {self.rest}
+        self._ends = np.cumsum([0, *map(math.prod, self._shapes.values())]).tolist()
+        self._unused = np.setdiff1d(np.arange(self._ends[-1]), self._index)
+
+    def forward(self, point: Point) -> None:
+        """Put the new variables in place of the removed ones."""
+        for name, shape in self._shapes.items():
+            if np.shape(point[name]) != shape:
+                raise ValueError(
+                    f"'{name}' has shape {np.shape(point[name])}, but had {shape} when its scan "
+                    "was read. Build the step again."
+                )
+        laws = self._laws(point)
+        parts = [
+            times_vector(_inverse(root), point.pop(name) - mean)
+            for name, mean, root in zip(self.removed, laws[::2], laws[1::2], strict=True)
+        ]
+        pool = np.concatenate(parts, axis=None)
+        if self.rest:
+            point[self.rest] = pool[self._unused]
+        before, gains, drift, root = self._columns(point)
+        pushes = drift + times_vector(root, pool[self._index])
+        point[self.path] = unroll(before, gains, self._lags, pushes)
+
+    def backward(self, point: Point) -> None:
+        """The inverse of `forward`."""
+        before, gains, drift, root = self._columns(point)
+        pushes, pool = pushes_of(before, gains, self._lags, point.pop(self.path)), np.empty(self._ends[-1])
+        pool[self._index] = times_vector(_inverse(root), pushes - drift)
+        if self.rest:
+            pool[self._unused] = point.pop(self.rest)
+        laws = self._laws(point)
+        for i, (name, shape) in enumerate(self._shapes.items()):
+            shocks = pool[self._ends[i] : self._ends[i + 1]].reshape(shape)
+            point[name] = laws[2 * i] + times_vector(laws[2 * i + 1], shocks)
+
+    def log_jacobian(self, point: Mapping[str, np.ndarray]) -> float:
+        """Of `forward`, at its result."""
+        standardising = map(_log_det, self._laws(point)[1::2], self._shapes.values())
+        return _log_det(self._columns(point)[3], self._index.shape) - sum(standardising)
+
+
+def _inverse(root: Array) -> Array:
+    return 1 / root if is_diagonal(root) else np.linalg.inv(root)
+
+
+def _log_det(root: Array, shape: tuple[int, ...]) -> float:
+    """Of multiplying an array of that shape by ``root``."""
+    if is_diagonal(root):
+        return float(np.broadcast_to(np.log(np.abs(root[..., 0])), shape).sum())
+    return float(np.broadcast_to(np.linalg.slogdet(root)[1], shape[:-1]).sum())
+
+
+def stage_map(
+    stage: Stage | VectorStage, by_value: bool, compile_kwargs: dict[str, Any]
+) -> StageMap | VectorStageMap:
+    """The map of either kind of stage."""
+    if isinstance(stage, VectorStage):
+        return VectorStageMap(stage, by_value, compile_kwargs)
+    return StageMap(stage, by_value, compile_kwargs)
+
+
 class PointMap:
     """A bijection between the points of the user's model and those of the respelt one."""
 
     def __init__(
-        self, stages: Sequence[Stage], compile_kwargs: dict[str, Any] | None = None
+        self, stages: Sequence[Stage | VectorStage], compile_kwargs: dict[str, Any] | None = None
     ) -> None:
-        self._stages = [StageMap(stage, True, compile_kwargs or {}) for stage in stages]
+        self._stages = [stage_map(stage, True, compile_kwargs or {}) for stage in stages]
 
     def inward(self, point: Mapping[str, np.ndarray]) -> Point:
         """From the user's point."""

@@ -10,9 +10,10 @@ from pytensor.tensor.random.basic import NormalRV
 from pytensor.tensor.shape import Shape
 
 from pymc_ums.reading.graphs import is_scalar, sources
+from pymc_ums.reading.spellings import autoregressions
 from pymc_ums.reading.spellings.chain import variable
 from pymc_ums.reading.spellings.linear import GATHERS, product, total
-from pymc_ums.reading.spellings.maps import Stage
+from pymc_ums.reading.spellings.maps import Stage, VectorStage
 from pymc_ums.reading.spellings.rebuilding import (
     NearMiss,
     Probe,
@@ -24,43 +25,42 @@ from pymc_ums.reading.spellings.rebuilding import (
 )
 from pymc_ums.reading.spellings.recursions import (
     Recursion,
+    has_wide_state,
     kind,
     law_name,
     read_recursion,
     time_at,
 )
-from pymc_ums.reading.spellings.shocks import NoShocks, Reading, is_normal, normal_law, readings
+from pymc_ums.reading.spellings.shocks import NoShocks, Reading, is_gaussian, is_normal, normal_law, readings
 
 NONCENTRED = (
     "A path is x[t] = a * x[t - 1] + b + c * z[t], with z from pm.Normal and with a, b and c free "
-    "of x and z"
+    "of x and z. In a scan, x may be a vector and have more lags"
 )
 
 
 def from_shocks(
     x: Variable, graph: Sequence[Variable], allowed: Collection[str], probe: Probe
-) -> Stage | None:
+) -> Stage | VectorStage | None:
     """The change of variables for the recursion that ``x`` comes from, if it is a random one."""
     model = probe.model
     feeding = sources([x], probe.variables)
     random = [rv for rv in model.free_RVs if rv in feeding]
     vectors = [rv for rv in random if rv.ndim]
-    normals = [
+    shocks = [
         rv
         for rv in random
-        if is_normal(rv) and rv.name in allowed and model.rvs_to_transforms[rv] is None
+        if is_gaussian(rv) and rv.name in allowed and model.rvs_to_transforms[rv] is None
     ]
     if not vectors and (kind(x) != "loop" or not random):
         return None
     try:
-        if (recursion := read_recursion(x, graph, probe.variables)) is None:
-            return None
-        stage = None
-        for reading in readings(recursion, normals, probe):
-            stage, start_is_reused = _stage(recursion, reading, graph)
-            if not start_is_reused:
-                break
-        return stage
+        try:
+            return _scalar(x, graph, list(filter(is_normal, shocks)), probe)
+        except NearMiss:
+            if not has_wide_state(x):
+                raise
+        return autoregressions.from_shocks(x, graph, shocks, probe)
     except NoShocks:
         reason = _why_no_shocks(vectors or random, allowed, probe)
     except NearMiss as miss:
@@ -70,11 +70,24 @@ def from_shocks(
     )
 
 
+def _scalar(
+    x: Variable, graph: Sequence[Variable], normals: Sequence[Variable], probe: Probe
+) -> Stage | None:
+    if (recursion := read_recursion(x, graph, probe.variables)) is None:
+        return None
+    stage = None
+    for reading in readings(recursion, normals, probe):
+        stage, start_is_reused = _stage(recursion, reading, graph)
+        if not start_is_reused:
+            break
+    return stage
+
+
 def _why_no_shocks(candidates: Sequence[Variable], allowed: Collection[str], probe: Probe) -> str:
-    rv = max(reversed(candidates), key=lambda rv: rv.ndim)
-    if not is_normal(rv):
+    rv = max(reversed(candidates), key=lambda rv: probe(rv)[0].size)
+    if not is_gaussian(rv):
         scaled = ", with a random scale for each step if they need heavy tails"
-        heavy = law_name(rv) in ("StudentT", "Laplace", "Cauchy")
+        heavy = law_name(rv) in ("StudentT", "MvStudentT", "Laplace", "Cauchy")
         return f"'{rv.name}' is {law_name(rv)}. Make the shocks pm.Normal{scaled * heavy}"
     if probe.model.rvs_to_transforms[rv] is not None:
         return f"'{rv.name}' has a transform. Declare it without one"

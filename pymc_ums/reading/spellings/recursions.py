@@ -15,13 +15,14 @@ from pytensor.tensor.basic import Join, MakeVector
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.math import Dot
-from pytensor.tensor.random.basic import NormalRV
+from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 from pytensor.tensor.random.op import RNGConsumerOp
 from pytensor.tensor.subtensor import IncSubtensor, Subtensor, indices_from_subtensor
 
-from pymc_ums.reading.graphs import shape_of, sources
+from pymc_ums.reading.graphs import as_float, constant, shape_of, sources
 from pymc_ums.reading.spellings.chain import variable
 from pymc_ums.reading.spellings.linear import (
+    as_column,
     bounds,
     cut,
     filled,
@@ -32,6 +33,7 @@ from pymc_ums.reading.spellings.linear import (
     unwrapped,
 )
 from pymc_ums.reading.spellings.rebuilding import NearMiss, Rebuilder
+from pymc_ums.reading.spellings.vector_chain import times_vector
 
 FEWEST_STEPS = 3  # of a Python loop
 
@@ -139,14 +141,10 @@ def _scan(
     for element, sequence in zip(op.inner_seqs(inner.inputs), sequences, strict=True):
         outer[element] = _untrimmed(sequence, n_steps)
     if drawn:
-        now, shock = _with_explicit_shock(now, last)
+        now, shock = with_explicit_shock(now, last)
         if shock is not None:
             outer[shock] = variable(NormalRV(), [0.0, 1.0], [n_steps, *batch])
-    if _draws([now]) or _carries_more(op, inner.inputs, now):
-        raise NearMiss(
-            "it makes random draws or updates of its own. Pass each variable of the model that "
-            "it uses in `sequences` or `non_sequences`"
-        )
+    refuse_draws(op, inner.inputs, [now])
 
     def over_time(column: Variable, more: dict[Variable, Variable]) -> Variable:
         used = set(ancestors([column]))
@@ -160,12 +158,12 @@ def _scan(
         whole, later = (time_at(y, 0) for y in states)
         found = {output: whole}
         for y in graph:
-            if _is_rest_of(y, output):
+            if is_rest_of(y, output):
                 found[y] = later
             elif y.owner and isinstance(y.owner.op, Join) and len(pieces(y)) == 2:
                 first, rest = pieces(y)
                 is_start = first.type.broadcastable[0] and same(_bare(first), _bare(head))
-                if is_start and joined_axis(y) == 0 and _is_rest_of(unwrapped(rest), output):
+                if is_start and joined_axis(y) == 0 and is_rest_of(unwrapped(rest), output):
                     found[y] = whole
         extras = op.inner_nitsot_outs(inner.outputs), op.outer_nitsot_outs(node.outputs)
         for step, result in zip(*extras, strict=True):
@@ -179,8 +177,21 @@ def _scan(
     return Recursion(time_last(head, 0), gain, push, [*batch, n_steps], replace)
 
 
-def _carries_more(op: Scan, inputs: Sequence[Variable], now: Variable) -> bool:
-    return bool(set(op.inner_untraced_sit_sot(inputs)) & set(ancestors([now])))
+def refuse_draws(op: Scan, inputs: Sequence[Variable], results: Sequence[Variable]) -> None:
+    """Raise if the ``results`` of a scan's step depend on more than its states and arguments."""
+    if _draws(results) or set(op.inner_untraced_sit_sot(inputs)) & set(ancestors(results)):
+        raise NearMiss(
+            "it makes random draws or updates of its own. Pass each variable of the model that "
+            "it uses in `sequences` or `non_sequences`"
+        )
+
+
+def has_wide_state(x: Variable) -> bool:
+    """Is ``x`` from a scan that carries several lags or states, or a state with several elements?"""
+    if kind(x) != "scan":
+        return False
+    info, buffers = x.owner.op.info, x.owner.op.outer_sitsot(x.owner.inputs)
+    return bool(info.n_mit_sot or len(buffers) > 1 or any(y.ndim > 1 for y in buffers))
 
 
 def _draws(outputs: Iterable[Variable]) -> list[Variable]:
@@ -188,7 +199,7 @@ def _draws(outputs: Iterable[Variable]) -> list[Variable]:
     return [y for y in found if y.owner and isinstance(y.owner.op, RNGConsumerOp)]
 
 
-def _with_explicit_shock(now: Variable, last: Variable) -> tuple[Variable, Variable | None]:
+def with_explicit_shock(now: Variable, last: Variable) -> tuple[Variable, Variable | None]:
     """A step that draws N(m, s), written as m + s * shock."""
     draws = _draws([now])
     if not draws:
@@ -196,11 +207,28 @@ def _with_explicit_shock(now: Variable, last: Variable) -> tuple[Variable, Varia
     draw = draws[0]
     if len(draws) > 1 or draw.type.broadcastable != last.type.broadcastable:
         raise NearMiss("its step does not make exactly one draw for each element of its state")
-    if type(draw.owner.op) is not NormalRV:
+    if type(draw.owner.op) not in (NormalRV, MvNormalRV):
         raise NearMiss(f"its shocks are {law_name(draw)}, not Normal")
-    shock, (mean, sd) = draw.type(), draw.owner.op.dist_params(draw.owner)
-    # The user's density is zero where the sd is not positive, and so must the chain's be.
-    return Rebuilder({draw: mean + pt.switch(sd > 0, sd, np.nan) * shock})(now), shock
+    shock, (mean, scale) = draw.type(), draw.owner.op.dist_params(draw.owner)
+    if type(draw.owner.op) is NormalRV:
+        return Rebuilder({draw: mean + _positive(scale, scale) * shock})(now), shock
+    return Rebuilder({draw: mean + times_vector(mean_and_root(draw)[1], shock)})(now), shock
+
+
+def mean_and_root(rv: Variable, variables: Collection[Variable] = ()) -> list[Variable]:
+    """A Normal or MvNormal ``rv`` is mean + root ε. See `VectorChainRV` for the form of a root.
+
+    The user's density is zero where the scale is not valid, and there the root is NaN.
+    """
+    mean, scale = (as_column(x, variables) for x in rv.owner.op.dist_params(rv.owner))
+    if type(rv.owner.op) is NormalRV:
+        return [mean, (scale if (constant(scale) or 0) > 0 else _positive(scale, scale))[..., None]]
+    root = pt.linalg.cholesky(as_float(rv.owner.op.dist_params(rv.owner)[1]))
+    return [mean, _positive(pt.diagonal(root, axis1=-2, axis2=-1)[..., None], root)]
+
+
+def _positive(test: Variable, x: Variable) -> Variable:
+    return pt.switch(test > 0, x, np.nan)
 
 
 def law_name(rv: Variable) -> str:
@@ -217,9 +245,10 @@ def _slice_of(x: Variable) -> slice | None:
     return first if isinstance(first, slice) and not others else None
 
 
-def _is_rest_of(x: Variable, whole: Variable) -> bool:
+def is_rest_of(x: Variable, whole: Variable, start: int = 1) -> bool:
+    """Is ``x`` just ``whole[start:]``?"""
     entry = _slice_of(x)
-    return entry is not None and x.owner.inputs[0] is whole and bounds(entry) == (1, None, None)
+    return entry is not None and x.owner.inputs[0] is whole and bounds(entry) == (start, None, None)
 
 
 def _untrimmed(sequence: Variable, n_steps: Variable) -> Variable:

@@ -14,7 +14,7 @@ from pytensor.graph.basic import Variable
 from pymc_ums.reading.graphs import sources
 from pymc_ums.reading.spellings import centred, named_dims
 from pymc_ums.reading.spellings.linear import itself, read_linear
-from pymc_ums.reading.spellings.maps import UNCOMPILED, Stage, StageMap
+from pymc_ums.reading.spellings.maps import UNCOMPILED, Stage, StageMap, VectorStage, VectorStageMap, stage_map
 from pymc_ums.reading.spellings.noncentred import from_shocks
 from pymc_ums.reading.spellings.rebuilding import NearMiss, Probe, in_order
 from pymc_ums.reading.spellings.recursions import kind
@@ -33,7 +33,7 @@ class Respelling:
 
     original: Model
     model: Model
-    stages: list[Stage] = field(default_factory=list)
+    stages: list[Stage | VectorStage] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     """Why each thing that looks like a path was left as it is."""
 
@@ -98,8 +98,8 @@ class Respelling:
         return None
 
     @cached_property
-    def _draw_maps(self) -> list[StageMap]:
-        return [StageMap(stage, False, UNCOMPILED) for stage in self.stages]
+    def _draw_maps(self) -> list[StageMap | VectorStageMap]:
+        return [stage_map(stage, False, UNCOMPILED) for stage in self.stages]
 
     def complete(self, draw: Mapping[str, Any]) -> dict[str, np.ndarray]:
         """One draw of the user's variables, with those of the respelt model that it determines."""
@@ -114,9 +114,10 @@ class Respelling:
 
 
 def respell(model: Model, allowed: Collection[Variable] | None = None) -> Respelling:
-    """Make each Gaussian path a `ChainRV`. Only the free variables ``allowed`` may be replaced.
+    """Make each Gaussian path a `ChainRV` or a `VectorChainRV`.
 
-    The user's model is not changed, and is itself the result if it needs no respelling.
+    Only the free variables ``allowed`` may be replaced. The user's model is not changed, and is
+    itself the result if it needs no respelling.
     """
     result = Respelling(model, model)
     names = {rv.name for rv in (model.free_RVs if allowed is None else allowed)}
@@ -129,7 +130,7 @@ def respell(model: Model, allowed: Collection[Variable] | None = None) -> Respel
     return result
 
 
-def _next_stage(model: Model, allowed: Collection[str], notes: list[str]) -> Stage | None:
+def _next_stage(model: Model, allowed: Collection[str], notes: list[str]) -> Stage | VectorStage | None:
     notes.clear()
     for attempt in _attempts(model, allowed):
         try:
@@ -140,7 +141,7 @@ def _next_stage(model: Model, allowed: Collection[str], notes: list[str]) -> Sta
     return None
 
 
-def _attempts(model: Model, allowed: Collection[str]) -> Iterator[Callable[[], Stage | None]]:
+def _attempts(model: Model, allowed: Collection[str]) -> Iterator[Callable[[], Stage | VectorStage | None]]:
     probe, used = Probe(model), in_order([*model.basic_RVs, *model.potentials])
     graph: Sequence[Variable] = in_order(model.named_vars.values())
     for rv in model.free_RVs:

@@ -18,10 +18,14 @@ _FACTORS = (ps.Mul, ps.TrueDiv, ps.Neg, ps.Sqrt, ps.Sqr, ps.Reciprocal)
 _ANALYTIC = (*_POSITIVE, *_FACTORS, ps.Add, ps.Sub, ps.Pow, ps.Log, ps.Log1p, ps.Expm1, ps.Tanh)
 _ANALYTIC += (ps.Sin, ps.Cos, ps.Erf, ps.Erfc, ps.Second)  # type: ignore[assignment]
 _LINEAR = (*GATHERS, Join, MakeVector, IncSubtensor, Repeat, CumOp, Dot, Sum)
+_ON_MATRICES = {  # by name, as their modules differ between PyTensor's versions
+    *("AdvancedIncSubtensor", "AdvancedIncSubtensor1", "AllocDiag", "ExtractDiag", "Cholesky"),
+    *("MatrixInverse", "Solve", "SolveTriangular", "SpecifyAssumptions"),
+}
 
 
-def has_fixed_zeros(x: Variable, probe: Probe) -> bool:
-    """Is each element of ``x`` either always zero, or zero with probability 0?"""
+def is_analytic(x: Variable, probe: Probe) -> bool:
+    """Is ``x`` an analytic function of continuous variables? Then so is any polynomial in it."""
     free = set(probe.model.free_RVs)
 
     def random_inputs(y: Variable) -> list[Variable]:
@@ -29,15 +33,24 @@ def has_fixed_zeros(x: Variable, probe: Probe) -> bool:
             return []
         return [part for part in value_inputs(y) if sources([part], probe.variables) & free]
 
-    def is_analytic(y: Variable) -> bool:
+    def is_smooth(y: Variable) -> bool:
         if y in free:
             return bool(y.dtype.startswith("float"))
         if not random_inputs(y) or unwrapped(y) is not y:
             return True
         op = getattr(y.owner.op, "core_op", y.owner.op)
-        return isinstance(scalar_op(y), _ANALYTIC) or isinstance(op, _LINEAR)
+        return (
+            isinstance(scalar_op(y), _ANALYTIC)
+            or isinstance(op, _LINEAR)
+            or type(op).__name__ in _ON_MATRICES
+        )
 
-    if not all(map(is_analytic, walk([x], random_inputs))):
+    return all(map(is_smooth, walk([x], random_inputs)))
+
+
+def has_fixed_zeros(x: Variable, probe: Probe) -> bool:
+    """Is each element of ``x`` either always zero, or zero with probability 0?"""
+    if not is_analytic(x, probe):
         return False
     zero = probe.each([x])[0] == 0  # the initial point counts: a scale may start at 0
     return bool(np.all(zero == zero[0]))

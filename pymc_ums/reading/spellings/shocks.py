@@ -8,7 +8,7 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
-from pytensor.tensor.random.basic import NormalRV
+from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 
 from pymc_ums.families.base import Tensor
 from pymc_ums.reading.graphs import as_float, constant, shape_of, sources
@@ -109,6 +109,11 @@ def _shape(rv: Variable) -> list[Tensor]:
 def is_normal(rv: Variable) -> bool:
     """Is it a plain normal variable?"""
     return rv.owner is not None and type(rv.owner.op) is NormalRV and rv.dtype == "float64"
+
+
+def is_gaussian(rv: Variable) -> bool:
+    """Or a multivariate one?"""
+    return is_normal(rv) or (type(rv.owner.op) is MvNormalRV and rv.dtype == "float64")
 
 
 class Reading(NamedTuple):
