@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from pytensor.graph.basic import Variable
 
+from pymc_ums.errors import UnsupportedModelError
 from pymc_ums.reading import selection
 from pymc_ums.reading.evaluation import Evaluator
 from pymc_ums.reading.staging import DataFunction
@@ -42,7 +43,10 @@ def check_gaps(
 
 def _of_other_paths(structure: Structure) -> set[Variable]:
     """The variables that only the steps of the model's other paths would move."""
-    groups = selection.assign(structure.model, structure.model.free_RVs, explicit=False)
+    try:
+        groups = selection.assign(structure.model, structure.model.free_RVs, explicit=False)
+    except UnsupportedModelError:  # they are not all scalar
+        return set()
     moved = {other.path: {other.path, *variables} for other, variables in groups}
     mine = moved.pop(structure.path, set())
     return set().union(*moved.values()) - mine

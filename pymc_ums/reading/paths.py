@@ -14,11 +14,12 @@ from pymc_ums.families.base import Tensor
 from pymc_ums.reading.graphs import as_float
 from pymc_ums.reading.spellings.chain import ChainRV
 from pymc_ums.reading.spellings.recursions import law_name
+from pymc_ums.reading.spellings.vector_chain import VectorChainRV
 
-PATH_OPS = (LatentAR1RV, AutoRegressiveRV, RandomWalkRV, ChainRV)
+PATH_OPS = (LatentAR1RV, AutoRegressiveRV, RandomWalkRV, ChainRV, VectorChainRV)
 SUPPORTED_PATHS = (
-    "ums.LatentAR1, pm.AR, pm.GaussianRandomWalk, a linear pm.EulerMaruyama, or a cumsum, a "
-    "linear scan or a Python loop of pm.Normal variables"
+    "ums.LatentAR1, pm.AR, pm.GaussianRandomWalk, pm.MvGaussianRandomWalk, a linear "
+    "pm.EulerMaruyama, or a cumsum, a linear scan or a Python loop of pm.Normal variables"
 )
 
 
@@ -41,6 +42,8 @@ def read_path(rv: Variable) -> PathGraph:
     parameters = op.dist_params(rv.owner)
     if isinstance(op, ChainRV):
         return _chain(*parameters[:5])
+    if isinstance(op, VectorChainRV):
+        raise _unsupported(rv, "it has several lags or a vector state", "Use one lag and one state")
     if isinstance(op, LatentAR1RV):
         return _stationary(*parameters, varying=isinstance(op, VaryingLatentAR1RV))
     if isinstance(op, AutoRegressiveRV):

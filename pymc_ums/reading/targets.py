@@ -8,11 +8,13 @@ from typing import Any, NamedTuple
 from pymc import Model
 from pytensor.graph.basic import Variable
 
+from pymc_ums.distributions.latent import LatentAR1RV
 from pymc_ums.errors import UnsupportedModelError
-from pymc_ums.reading import selection
+from pymc_ums.reading import refusals, selection
 from pymc_ums.reading.paths import PATH_OPS
 from pymc_ums.reading.scalar_target import ScalarTarget
 from pymc_ums.reading.spellings import Respelling, respell
+from pymc_ums.reading.spellings.shocks import is_gaussian
 from pymc_ums.reading.vector import membership
 from pymc_ums.reading.vector.membership import Block
 from pymc_ums.reading.vector.target import TooWideError, VectorTarget
@@ -41,21 +43,26 @@ def read_targets(
     groups, refusal = None, None
     try:
         respelling, groups = selection.read(model, allowed, explicit)
-        if paper or not _calls_for_a_block(groups):
+        if paper or not (_calls_for_a_block(groups) or _may_miss_a_path(respelling, groups)):
             return _scalar(respelling, groups, paper, compile_kwargs)
     except UnsupportedModelError as error:
-        if paper:
-            raise
         groups, refusal = None, error
     try:
-        if found := _with_blocks(model, allowed, explicit, compile_kwargs):
-            return found
+        found = _with_blocks(model, allowed, explicit, compile_kwargs)
     except UnsupportedModelError:
         if groups is None:
             raise
-    if groups is None:
-        raise refusal or UnsupportedModelError("UnifiedMixtureStep found no latent path.")
-    return _scalar(respelling, groups, paper, compile_kwargs)  # each path in turn
+        found = []
+    if found and not paper:
+        return found
+    if groups is not None:
+        return _scalar(respelling, groups, paper, compile_kwargs)  # each path in turn
+    for reading in found:
+        if not reading.target.scalar:
+            reason = "method='paper' needs one lag, and one state to an observation"
+            with reading.respelling.naming():
+                raise refusals.refusal(reading.paths[0], f"{reason}. Use method='adaptive'")
+    raise refusal or UnsupportedModelError("UnifiedMixtureStep found no latent path.")
 
 
 def _scalar(
@@ -96,6 +103,16 @@ def _calls_for_a_block(groups: Sequence[selection.Group]) -> bool:
     return False
 
 
+def _may_miss_a_path(respelling: Respelling, groups: Sequence[selection.Group]) -> bool:
+    """Is a Gaussian vector in no group? It may be a path that only a block can take."""
+    taken = {rv for structure, own in groups for rv in (structure.path, *own)}
+    return any(
+        rv.ndim and (isinstance(rv.owner.op, PATH_OPS) or is_gaussian(rv))
+        for rv in respelling.model.free_RVs
+        if rv not in taken and rv.name not in respelling.idle
+    )
+
+
 def _count(path: Variable, effects: Sequence[Variable], shapes: selection.Shapes) -> int:
     """Their coordinates. Those of a panel's single series count once, as each accepts its own."""
     batch = shapes[path][:-1]
@@ -107,7 +124,7 @@ def _count(path: Variable, effects: Sequence[Variable], shapes: selection.Shapes
 def _with_blocks(
     model: Model, allowed: Sequence[Variable], explicit: bool, compile_kwargs: dict[str, Any] | None
 ) -> list[Reading]:
-    """Empty if no block is found."""
+    """Empty if no block is found, and there is no more to say than the scalar reading does."""
     respelling, names = respell(model, allowed), {rv.name for rv in allowed}
     free = [
         rv
@@ -115,9 +132,18 @@ def _with_blocks(
         if names.issuperset(respelling.made_from(rv.name)) and rv.name not in respelling.idle
     ]
     if any(rv.dtype == "float32" or not hasattr(rv, "broadcastable") for rv in free):
+        for rv in free:
+            if isinstance(rv.owner.op, PATH_OPS):
+                refusals.check_law(respelling.model, rv)
         return []
-    logp = membership.Logp(respelling.model)
-    blocks = membership.blocks(logp, free)
+    with respelling.naming():
+        try:
+            logp = membership.Logp(respelling.model)
+        except ValueError:
+            refusals.check_named(respelling.model)
+            raise
+        blocks = membership.blocks(logp, free)
+        _check_left_out(logp, blocks, free, explicit)
     in_bands = {rv for block in blocks for rv in block.paths}
 
     def users(rvs: Any) -> set[str]:
@@ -144,11 +170,29 @@ def _with_blocks(
         for rv in (*x.paths, *x.others)
         for name in x.respelling.made_from(rv.name)
     }
-    for rv in free:
-        is_long = isinstance(rv.owner.op, PATH_OPS) and logp.size(rv) > selection.LARGEST_PARAMETER
-        if (is_long or explicit) and not users([rv]) <= taken:
-            return []  # the scalar reading's refusal says why
-    return found
+    needed = [rv for rv in free if explicit or _must_be_a_path(logp, rv)]
+    return found if users(needed) <= taken else []
+
+
+def _must_be_a_path(logp: membership.Logp, rv: Variable) -> bool:
+    """A short walk or AR may be the prior of a parameter, such as a spline's weights."""
+    is_long = isinstance(rv.owner.op, PATH_OPS) and logp.size(rv) > selection.LARGEST_PARAMETER
+    return is_long or isinstance(rv.owner.op, LatentAR1RV)
+
+
+def _check_left_out(
+    logp: membership.Logp, blocks: Sequence[Block], free: Sequence[Variable], explicit: bool
+) -> None:
+    """Raise for a variable that the step is meant to take, and that no block can."""
+    inside = {rv for block in blocks for rv in (*block.members, *block.leaves)}
+    outside = [rv for rv in free if rv not in inside]
+    for rv in outside:
+        if _must_be_a_path(logp, rv) or (isinstance(rv.owner.op, PATH_OPS) and not blocks):
+            refusals.check_law(logp.model, rv)
+            if not blocks and not Block(logp, [rv], []).children:
+                refusals.check_scalar(rv)
+        if explicit and blocks and all(reasons := [selection.immovable(x, rv) for x in blocks]):
+            raise blocks[0].refusal(rv, str(reasons[0]))
 
 
 def _vector(

@@ -6,10 +6,13 @@ UNCOMPILED = {"compile_kwargs": {"mode": "FAST_COMPILE"}}
 
 
 def step_density(step, point):
-    target = step._target
-    model, h = target.evaluate(target.pack(point)), point[step.vars[-1].name].ravel()
+    """At a point of the user's model. `assert_same_density` tests the Jacobian apart."""
+    target, points = step._target, step._translator._points
+    inner = points.inward(point)
+    model, h = target.evaluate(target.pack(inner)), target.states_at(inner)
     path = model.prior.log_density(h).sum()
-    return model.log_prior + path + model.log_likelihood(h).sum()
+    idle = sum(-0.5 * np.sum(inner[name] ** 2) for name in step._translator._idle)
+    return model.log_prior + path + model.log_likelihood(h).sum() + idle + points.log_jacobian(point)
 
 
 def assert_agrees(step, model, spread=1.0, count=4):

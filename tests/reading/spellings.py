@@ -70,14 +70,56 @@ def batched_scan(a, s):
     return scan(lambda e, x, k, s: k * x + s * e, [z((N, 2))], [pt.zeros(2)], [phi, s]).T
 
 
-def custom(step, **options):
+def lags(count, initial=None, taps=None):
+    initial = pt.constant(np.linspace(0.1, 0.3, count)) if initial is None else initial
+    return {"initial": initial, "taps": taps or list(range(-count, 0))}
+
+
+def two_lags(e, u, v, a, s):
+    return a + 0.2 * u + pt.tanh(a + 0.3) * v + s * e
+
+
+def two_lags_from_the_first_shocks(a, s):
+    shocks = z()
+    first = 2 * s * shocks[:2]
+    return pt.concatenate([first, scan(two_lags, [shocks[2:]], [lags(2, first)], [a, s])])
+
+
+def cholesky():
+    return pm.LKJCholeskyCov("root", n=2, eta=2, sd_dist=pm.HalfNormal.dist(1))[0]
+
+
+def var(shocks, first=None):
+    gain = pm.Normal("gain", 0, 0.3, shape=(2, 2))
+    first = pm.Normal("first", shape=2) if first is None else first
+    return scan(lambda e, x, gain: gain @ x + e, [shocks], [first], [gain]).T
+
+
+def var_with_two_lags(a, s):
+    def step(e, regressor, older, last, gains, root, a):
+        return a * regressor + gains[0] @ last + pt.dot(older, gains[1]) + root @ e
+
+    parameters = pm.Normal("gains", 0, 0.3, shape=(2, 2, 2)), cholesky(), a
+    return scan(step, [z((2, N)).T, pt.constant(GAPS)], [lags(2, pt.zeros((2, 2)))], parameters).T
+
+
+def level_and_slope(a, s):
+    def step(e, f, level, slope, s):
+        return level + slope + s * e, 0.9 * slope + 0.1 * f, level - slope
+
+    shocks = z(), pm.Normal("w", a, s, shape=N)
+    level, _, other = scan(step, shocks, [a, pt.zeros(()), None], [s])
+    return level + 0.1 * other
+
+
+def custom(step, first=lambda: pt.zeros(()), **options):
     def law(a, s, size):
-        def draw(x, a, s):
-            now = step(x, a, s)
+        def draw(*arguments):
+            now = step(*arguments)
             return now, collect_default_updates([now])
 
         with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-            return pytensor.scan(draw, [], [pt.zeros(())], [a, s], n_steps=N, **INNER)[0]
+            return pytensor.scan(draw, [], [first()], [a, s], n_steps=N, **INNER)[0]
 
     return lambda a, s: pm.CustomDist("h", a, s, dist=law, **options)
 
@@ -137,6 +179,16 @@ def named_dims(a, s):
     scale = pmd.HalfNormal("scale", dims="shop") * pmd.Data("gap", GAPS, dims="day")
     shocks = pmd.Normal("z", pmd.Uniform("drift", -1, 1), scale, dims=("day", "shop"))
     return pmd.Deterministic("h", shocks.cumsum("day"), dims=("shop", "day")).values
+
+
+def tied_by_dims(a, s):
+    import pymc.dims as pmd
+
+    pm.modelcontext(None).add_coords({"day": range(N), "shop": range(2)})
+    common = (pmd.HalfNormal("scale") * pmd.Normal("z", dims="day")).cumsum("day")
+    own = pmd.Normal("w", 0, 0.3, dims=("day", "shop")).cumsum("day")
+    shop = pmd.ZeroSumNormal("effect", core_dims="shop")
+    return (common + own - own.mean("shop") + shop).transpose("shop", "day").values
 
 
 SPELLINGS = {
@@ -203,6 +255,42 @@ SPELLINGS = {
     "named dims": named_dims,
 }
 
+GAIN, COV = np.array([[0.5, 0.2], [-0.3, 0.1]]), np.array([[1.0, 0.6], [0.6, 2.0]])
+WIDE_SCANS = {
+    "two lags": lambda a, s: scan(two_lags, [z()], [lags(2, pm.Normal("first", shape=2))], [a, s]),
+    "two lags from the first shocks": two_lags_from_the_first_shocks,
+    "two lags by position": lambda a, s: scan(
+        lambda t, u, v, e, a, s: two_lags(e[t], u, v, a, s), [pt.arange(N)], [lags(2)], [z(), a, s]
+    ),
+    "seasonal lag": lambda a, s: scan(two_lags, [z(N, a, s * GAPS)], [lags(4, taps=[-4, -1])], [a, -s]),
+    "panel with two lags": lambda a, s: (
+        scan(two_lags, [z((N, 2))], [lags(2, pt.zeros((2, 2)))], [pm.Normal("own", shape=2), s]).T
+    ),
+    "VAR": lambda a, s: var(z((N, 2), a) * pm.HalfNormal("own", shape=2)),
+    "VAR of correlated shocks": lambda a, s: var(z((N, 2)) @ cholesky().T),
+    "VAR of MvNormal shocks": lambda a, s: var(pm.MvNormal("z", 0, chol=cholesky(), shape=(N, 2))),
+    "VAR from its first shock": lambda a, s: var(
+        (e := pm.MvNormal("z", pt.stack([a, s]), s * COV, shape=(N + 1, 2)))[1:], e[0]
+    ),
+    "VAR over gaps": lambda a, s: var((GAPS[:, None] * z((N, 2)) @ (s * GAIN))[:, ::-1]),
+    "VAR with two lags": var_with_two_lags,
+    "level and slope": level_and_slope,
+    "custom, two lags": custom(lambda u, v, a, s: normal(a + u / 4 + v / 2, s), lambda: lags(2)),
+    "custom VAR": lambda a, s: (
+        custom(lambda x, a, s: pm.MvNormal.dist(a + GAIN @ x, s * COV), lambda: pt.zeros(2))(a, s).T
+    ),
+}
+SPELLINGS |= WIDE_SCANS
+
+SUMS = {  # which the block reads as they stand
+    "correlated shocks": lambda a, s: (z((2 * N, 2)) @ cholesky().T).cumsum(0)[N:].T,
+    "MvNormal shocks": lambda a, s: pm.MvNormal("z", 0, s * COV, shape=(2 * N, 2)).cumsum(0)[N:].T,
+    "double sum": lambda a, s: (a + (0.1 * s * z(2 * N)).cumsum()).cumsum()[N:],
+    "outer": lambda a, s: pt.outer(pm.Normal("own", 1, 1, shape=2), (s * z()).cumsum()),
+    "tensordot": lambda a, s: pt.tensordot(GAIN * s, z((N, 2)).cumsum(0), axes=[[1], [1]]),
+    "named dims, tied": tied_by_dims,
+}
+
 NEAR_MISSES = {
     "Student-t shocks": (
         lambda a, s: pm.StudentT("z", 4, shape=N).cumsum(),
@@ -238,11 +326,35 @@ NEAR_MISSES = {
         lambda a, s: scan(lambda e, x: x + x * e, [z()], [s]),
         "depend on its own shocks",
     ),
-    "scan with two lags": (
+    "two lags through tanh": (
+        lambda a, s: scan(lambda e, u, v: u / 4 + pt.tanh(v) + e, [z()], [lags(2)]),
+        "scan over 'z'.*not linear, because of `[tT]anh`",
+    ),
+    "two lags of Student-t": (
+        lambda a, s: scan(two_lags, [pm.StudentT("z", 4, shape=N)], [lags(2)], [a, s]),
+        "scan over 'z'.*is StudentT",
+    ),
+    "moving average in a scan": (
         lambda a, s: scan(
-            lambda e, u, v: u / 4 + v / 2 + e, [z()], [{"initial": pt.zeros(2), "taps": [-2, -1]}]
+            lambda e, f, u, v: u / 4 + v / 2 + e + f, [{"input": z(N + 1), "taps": [-1, 0]}], [lags(2)]
         ),
-        "several lags",
+        "share shocks.*moving average",
+    ),
+    "a state with no shock": (
+        lambda a, s: scan(lambda e, u, v: (u + v, v + e), [z()], [a, s])[0],
+        "2 states, but Normal shocks for only 1",
+    ),
+    "two lags switched off": (
+        lambda a, s: scan(two_lags, [z()], [lags(2)], [a, s * pm.Bernoulli("on", 0.9)]),
+        "can be zero",
+    ),
+    "singular loadings": (
+        lambda a, s: var(z((N, 2)) @ (s * np.ones((2, 2)))),
+        "no shock of their own",
+    ),
+    "a start made of a step's shock": (
+        lambda a, s: scan(two_lags, [e := z()], [lags(2, e[:2])], [a, s]),
+        "initial values depend on the shocks",
     ),
     "custom Student-t": (
         custom(lambda x, a, s: pm.StudentT.dist(4, mu=x, sigma=s)),
