@@ -58,8 +58,16 @@ def _announce(left: Sequence[Variable], readings: Sequence[Reading]) -> None:
         for name in x.respelling.made_from(rv.name)
     }
     notes = {
-        rv: note for x in readings for note in x.respelling.notes for rv in left if quoted([rv]) in note
+        rv: note
+        for x in readings
+        for note in x.respelling.notes
+        for rv in left
+        if quoted([rv]) in note
     }
     if named := [rv for rv in left if rv.name in near or rv in notes]:
-        why = f". {next(iter(notes.values()))}" if notes else ", which moves so many coordinates better."
+        why = (
+            f". {next(iter(notes.values()))}"
+            if notes
+            else ", which moves so many coordinates better."
+        )
         _log.info("UnifiedMixtureStep leaves %s to NUTS%s", quoted(named), why)

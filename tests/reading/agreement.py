@@ -12,7 +12,9 @@ def step_density(step, point):
     model, h = target.evaluate(target.pack(inner)), target.states_at(inner)
     path = model.prior.log_density(h).sum()
     idle = sum(-0.5 * np.sum(inner[name] ** 2) for name in step._translator._idle)
-    return model.log_prior + path + model.log_likelihood(h).sum() + idle + points.log_jacobian(point)
+    return (
+        model.log_prior + path + model.log_likelihood(h).sum() + idle + points.log_jacobian(point)
+    )
 
 
 def assert_agrees(step, model, spread=1.0, count=4):

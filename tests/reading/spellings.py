@@ -262,7 +262,9 @@ WIDE_SCANS = {
     "two lags by position": lambda a, s: scan(
         lambda t, u, v, e, a, s: two_lags(e[t], u, v, a, s), [pt.arange(N)], [lags(2)], [z(), a, s]
     ),
-    "seasonal lag": lambda a, s: scan(two_lags, [z(N, a, s * GAPS)], [lags(4, taps=[-4, -1])], [a, -s]),
+    "seasonal lag": lambda a, s: scan(
+        two_lags, [z(N, a, s * GAPS)], [lags(4, taps=[-4, -1])], [a, -s]
+    ),
     "panel with two lags": lambda a, s: (
         scan(two_lags, [z((N, 2))], [lags(2, pt.zeros((2, 2)))], [pm.Normal("own", shape=2), s]).T
     ),
@@ -336,7 +338,9 @@ NEAR_MISSES = {
     ),
     "moving average in a scan": (
         lambda a, s: scan(
-            lambda e, f, u, v: u / 4 + v / 2 + e + f, [{"input": z(N + 1), "taps": [-1, 0]}], [lags(2)]
+            lambda e, f, u, v: u / 4 + v / 2 + e + f,
+            [{"input": z(N + 1), "taps": [-1, 0]}],
+            [lags(2)],
         ),
         "share shocks.*moving average",
     ),
@@ -360,7 +364,10 @@ NEAR_MISSES = {
         custom(lambda x, a, s: pm.StudentT.dist(4, mu=x, sigma=s)),
         "'h'.*StudentT",
     ),
-    "custom ARCH": (custom(lambda x, a, s: normal(x, s + x**2)), "'h'.*not linear"),
+    "custom ARCH": (
+        custom(lambda x, a, s: normal(x, s + x**2)),
+        "'h'.*scale.*depends on its state",
+    ),
     "custom logp": (
         custom(lambda x, a, s: normal(x, s), logp=lambda h, a, s: -(h**4)),
         "'h'.*logp of its own",

@@ -23,6 +23,10 @@ PATHS = {
         "h", pm.Normal("rho", shape=2), tau=s, constant=True, init_dist=normal(0, s), shape=6
     ),
     "walk": lambda a, s: pm.GaussianRandomWalk("h", a, s, init_dist=normal(1, 100), shape=6),
+    "AR(2)": lambda a, s: pm.AR("h", [a, 0.2], s, init_dist=normal(shape=2), shape=6),
+    "random restarts": lambda a, s: ums.LatentAR1(
+        "h", a, 0.5, s, restart=pm.Bernoulli("breaks", 0.5, shape=6, initval=Y == 1)
+    ),
 }
 BATCHES = {
     "AR": lambda a, s: pm.AR("h", a[:, None], s, init_dist=normal(0, 2), shape=(3, 6)),
@@ -85,26 +89,47 @@ def test_every_term_that_depends_on_our_variables_counts(own):
         assert_agrees(ums.UnifiedMixtureStep([model[x] for x in own], **UNCOMPILED), model)
 
 
-def test_two_paths_get_a_step_each():
+@pytest.mark.parametrize("tied", [True, False])
+def test_two_paths_get_one_step_if_they_are_tied_and_else_one_each(tied):
     with pm.Model() as model:
         s = pm.HalfNormal("s")
         slow, fast = (ums.LatentAR1(x, 0, pm.Beta(f"{x}_phi", 2, 2), s, shape=6) for x in "uv")
-        pm.Poisson("y", pt.exp(slow + fast), observed=[0, 1, 5, 2, 0, 1])
-        compound = ums.UnifiedMixtureStep(**UNCOMPILED)
-    names = [[x.name for x in step.vars] for step in compound.methods]
-    assert names == [["s_log__", "u_phi_logodds__", "u"], ["s_log__", "v_phi_logodds__", "v"]]
-    for step in compound.methods:
+        for i, eta in enumerate([slow + fast] if tied else [slow, fast]):
+            pm.Poisson(f"y{i}", pt.exp(eta), observed=[0, 1, 5, 2, 0, 1])
+        result = ums.UnifiedMixtureStep(**UNCOMPILED)
+    steps = [result] if tied else result.methods
+    u, v = ({"s_log__", f"{x}_phi_logodds__", x} for x in "uv")
+    assert [{x.name for x in step.vars} for step in steps] == ([u | v] if tied else [u, v])
+    for step in steps:
         assert_agrees(step, model)
+
+
+def test_a_short_path_that_needs_a_block_is_found_beside_a_scalar_one():
+    with pm.Model() as model:
+        pm.Exponential("x", pt.exp(ums.LatentAR1("u", 0, 0.5, 1, shape=6)), observed=Y)
+        pm.Exponential("y", pt.exp(pm.AR("v", [0.5, 0.2], init_dist=normal(), shape=6)), observed=Y)
+        steps = ums.UnifiedMixtureStep(**UNCOMPILED).methods
+    assert [step.vars for step in steps] == [[model.rvs_to_values[model[x]]] for x in "uv"]
 
 
 @pytest.mark.parametrize(
     ("path", "message"),
     [
-        (lambda: pm.AR("h", [0.5, 0.2], init_dist=normal(shape=2), shape=6), r"'h'.*AR\(2\)"),
+        (
+            lambda: pm.AR("h", [0.5, 0.2], init_dist=pm.Laplace.dist(0, 1, shape=2), shape=6),
+            "'h': its init_dist is Laplace",
+        ),
         (lambda: pm.AR("h", [0.5], init_dist=pm.StudentT.dist(3), shape=6), "'h'.*init_dist"),
         (
-            lambda: ums.LatentAR1("h", 0, 0.5, 1, restart=pm.Bernoulli("breaks", 0.1, shape=6)),
-            "'h'.*restarts are random",
+            lambda: pm.MvStudentTRandomWalk(
+                "h",
+                nu=3,
+                mu=[0, 0],
+                scale=np.eye(2),
+                init_dist=pm.MvNormal.dist(0, np.eye(2)),
+                steps=5,
+            )[:, 0],
+            "'h': its innovation_dist is MvStudentT.*MvGaussianRandomWalk",
         ),
         (
             lambda: pm.RandomWalk(
@@ -126,6 +151,38 @@ def test_other_paths_are_refused(path, message):
     with pm.Model(), pytest.raises(ums.UnsupportedModelError, match=message):
         pm.Exponential("y", pt.exp(path()), observed=Y)
         ums.UnifiedMixtureStep(**UNCOMPILED)
+
+
+@pytest.mark.parametrize(
+    ("link", "message"),
+    [
+        (lambda h: pt.exp(h).cumsum(), "because of 'y'.*[cC]um"),
+        (
+            lambda h: pt.exp(np.random.default_rng(0).random((400, 400)) @ h / 400),
+            "'y'.*whole past",
+        ),
+        (lambda h: pt.exp(h[pm.DiscreteUniform("which", 0, 399, shape=400)]), "'y'.*index.*random"),
+    ],
+    ids=["a running total", "a dense sum", "a random index"],
+)
+def test_other_links_are_refused(link, message):
+    with pm.Model(), pytest.raises(ums.UnsupportedModelError, match=message):
+        h = pm.AR("h", [0.5, 0.2], init_dist=normal(), shape=400)
+        pm.Exponential("y", link(h), observed=np.ones(400))
+        ums.UnifiedMixtureStep(**UNCOMPILED)
+
+
+def test_a_block_is_not_blamed_for_its_lags():
+    with pm.Model():
+        on = pm.Bernoulli("on", 0.5)
+        h = pm.AR("h", [0.5, 0.2], init_dist=normal(), shape=6)
+        with pytest.raises(ums.UnsupportedModelError, match="'h': nothing depends on it"):
+            ums.UnifiedMixtureStep(**UNCOMPILED)
+        pm.Exponential("y", pt.exp(h + on), observed=Y)
+        with pytest.raises(ums.UnsupportedModelError, match=r"'on'.*discrete"):
+            ums.UnifiedMixtureStep([h, on], **UNCOMPILED)
+        with pytest.raises(ums.UnsupportedModelError, match=r"'h'.*Use method='adaptive'"):
+            ums.UnifiedMixtureStep(method="paper", **UNCOMPILED)
 
 
 def test_a_walk_that_continues_the_path_is_drawn_with_it():

@@ -8,20 +8,26 @@ import pytest
 import pymc_ums as ums
 from pymc_ums.reading import selection
 from pymc_ums.reading.spellings import ChainRV, PointMap, maps, noncentred, respell
-from tests.reading.agreement import UNCOMPILED
+from tests.reading.agreement import UNCOMPILED, assert_agrees
 from tests.reading.spellings import (
     COUNTS,
+    COV,
+    GAIN,
     NEAR_MISSES,
     SPELLINGS,
+    SUMS,
+    WIDE_SCANS,
     N,
     assert_same_density,
     counts_on,
+    scan,
     z,
 )
 
 pytestmark = pytest.mark.filterwarnings("ignore:Support point not defined")
 QUICK = {"free start", "ties", "scale starts at zero", "stationary scan", "custom scan", "sde"}
-QUICK |= {"loop", "named dims"}
+QUICK |= {"loop", "named dims", "two lags from the first shocks", "VAR from its first shock"}
+QUICK |= {"custom, two lags"}
 
 
 @pytest.mark.parametrize(
@@ -37,6 +43,32 @@ def test_the_respelt_density_is_the_users(name):
     assert all(x.name == key for key, x in model.named_vars.items())
     assert model.named_vars.keys() <= respelling.model.named_vars.keys()
     assert_same_density(respelling)
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=[pytest.mark.slow] * ("dims" in x)) for x in SUMS]
+)
+def test_other_sums_and_links_are_read(name):
+    model = counts_on(SUMS[name])
+    step = ums.UnifiedMixtureStep(model=model, **UNCOMPILED)
+    assert "z" in [x.name for x in step.path_vars]
+    assert_agrees(step, model, spread=0.3, count=1)
+
+
+def test_the_series_of_a_panel_stay_apart():
+    model = counts_on(WIDE_SCANS["panel with two lags"])
+    assert ums.UnifiedMixtureStep(model=model, **UNCOMPILED)._target.shape.width == 2
+
+
+def test_the_vector_chain_draws_from_its_own_law():
+    model = counts_on(
+        lambda a, s: scan(lambda e, x: GAIN @ x + 1 + COV @ e, [z((N, 2))], [np.ones(2)]).T
+    )
+    x = pm.draw(respell(model).model["z_path"], 400, random_seed=0, mode="FAST_COMPILE")[:, 0]
+    last = np.concatenate([np.ones((400, 1, 2)), x[:, :-1]], axis=1)
+    shocks = ((x - last @ GAIN.T - 1) @ np.linalg.inv(COV).T).reshape(400, -1)
+    assert np.abs(shocks.mean(axis=0)).max() < 0.2
+    assert np.abs(np.cov(shocks.T) - np.eye(2 * N)).max() < 0.3
 
 
 @pytest.mark.parametrize("name", NEAR_MISSES)

@@ -39,8 +39,8 @@ def test_it_takes_only_what_moves_with_the_path():
         h = ums.LatentAR1("h", mu, 0.5, 1, shape=300)
         pm.Poisson("y", pt.exp(h + pm.Normal("effects", shape=300)), observed=np.ones(300))
     assert assignment(model) == {
-        "UnifiedMixtureStep": ["h", "hyper", "mu"],
-        "NUTS": ["effects", "unrelated"],
+        "UnifiedMixtureStep": ["effects", "h", "hyper", "mu"],
+        "NUTS": ["unrelated"],
         "Metropolis": ["jumps"],
     }
 
@@ -55,7 +55,7 @@ def test_it_fills_in_around_the_users_steps():
 def test_an_unsupported_model_falls_back_with_one_log_line(caplog):
     with pm.Model() as model:
         h = ums.LatentAR1("h", pm.Normal("mu"), 0.5, 1, shape=3)
-        pm.Laplace("y", h, 1, observed=np.ones(3))
+        pm.Laplace("y", pt.sort(h), 1, observed=np.ones(3))
     with caplog.at_level(logging.INFO, "pymc"):
         assert assignment(model) == {"NUTS": ["h", "mu"]}
     (line,) = [record.message for record in caplog.records if record.name == "pymc.ums"]
@@ -81,6 +81,17 @@ def test_many_variables_that_are_not_gaussian_go_to_nuts_with_one_log_line(caplo
         }
     (line,) = [record.message for record in caplog.records if record.name == "pymc.ums"]
     assert "'frailty' to NUTS" in line
+
+
+def test_a_near_miss_beside_a_path_goes_to_nuts_with_its_cause(caplog):
+    with pm.Model() as model:
+        level = pm.StudentT("z", 4, shape=40).cumsum()
+        pm.Normal("y", level, pt.exp(ums.LatentAR1("h", 0, 0.5, 1, shape=40)), observed=np.ones(40))
+    with caplog.at_level(logging.INFO, "pymc"):
+        assert assignment(model) == {"UnifiedMixtureStep": ["h"], "NUTS": ["z"]}
+    (line,) = [record.message for record in caplog.records if record.name == "pymc.ums"]
+    assert "'z' to NUTS" in line
+    assert "is StudentT" in line
 
 
 @pytest.mark.parametrize("spelling", ["walk", "cumsum"])

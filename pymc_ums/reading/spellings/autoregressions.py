@@ -134,7 +134,10 @@ def _read(found: Coefficients, before: Variable) -> Reading:
     pairs = np.unique([pushed, slot], axis=1)
     diagonal = pairs.shape[1] == size == np.unique(pairs[0]).size
     shocks = pairs[1][states] if diagonal else shocks
-    (series, width), place, shock_place = states.shape, *(np.argsort(x, None) for x in (states, shocks))
+    (series, width), place, shock_place = (
+        states.shape,
+        *(np.argsort(x, None) for x in (states, shocks)),
+    )
     column = (place[to] * count + lag) * width + place[origin] % width
     gain = found.matrix(gains._replace(column=column), gain_time, (series, width, count * width))
     column = place[pushed] if diagonal else place[pushed] * width + shock_place[slot] % width

@@ -43,8 +43,8 @@ from pymc_ums.reading.spellings.shocks import Pool, is_normal, normal_law, readi
 
 FEWEST_UNSTACKED = 5  # fewer Normals in a row, never put in one array, are a hierarchy of priors
 CENTRED = (
-    "Each state must be Normal, with a mean that is linear in the state before and an sd that is "
-    "free of it"
+    "Each state must be Normal, with a mean that is linear in the states before and an sd that is "
+    "free of them"
 )
 
 
@@ -244,7 +244,7 @@ def _states_in(
         elif rv.name not in allowed:
             reason = f"'{rv.name}' is not in vars"
         elif uses[rv] > 1:
-            reason = f"more than one later state depends on '{rv.name}'"
+            reason = f"more than one later state depends on '{rv.name}'. For more lags, use pm.AR"
         else:
             states.append(rv)
             continue

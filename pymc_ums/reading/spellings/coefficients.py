@@ -100,7 +100,10 @@ class Coefficients:
         self.gains = gains._replace(column=gains.column - self.size)
         self.roots = entries.where((entries.column != ONE) & (entries.column < self.size))
         self.index = _shocks_by_step(self.roots.row // steps.size, self.roots.column, steps.n)
-        if linearity.kind(before) == Kind.OTHER or np.isin(interpret(before).column, self.index).any():
+        if (
+            linearity.kind(before) == Kind.OTHER
+            or np.isin(interpret(before).column, self.index).any()
+        ):
             raise NearMiss("its initial values depend on the shocks of its steps")
         self.drift = self._scaled(self._blank(now))
 

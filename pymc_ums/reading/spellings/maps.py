@@ -204,7 +204,10 @@ class VectorStageMap:
     def backward(self, point: Point) -> None:
         """The inverse of `forward`."""
         before, gains, drift, root = self._columns(point)
-        pushes, pool = pushes_of(before, gains, self._lags, point.pop(self.path)), np.empty(self._ends[-1])
+        pushes, pool = (
+            pushes_of(before, gains, self._lags, point.pop(self.path)),
+            np.empty(self._ends[-1]),
+        )
         pool[self._index] = times_vector(_inverse(root), pushes - drift)
         if self.rest:
             pool[self._unused] = point.pop(self.rest)

@@ -31,7 +31,14 @@ from pymc_ums.reading.spellings.recursions import (
     read_recursion,
     time_at,
 )
-from pymc_ums.reading.spellings.shocks import NoShocks, Reading, is_gaussian, is_normal, normal_law, readings
+from pymc_ums.reading.spellings.shocks import (
+    NoShocks,
+    Reading,
+    is_gaussian,
+    is_normal,
+    normal_law,
+    readings,
+)
 
 NONCENTRED = (
     "A path is x[t] = a * x[t - 1] + b + c * z[t], with z from pm.Normal and with a, b and c free "
@@ -93,6 +100,8 @@ def _why_no_shocks(candidates: Sequence[Variable], allowed: Collection[str], pro
         return f"'{rv.name}' has a transform. Declare it without one"
     if rv.name not in allowed:
         return f"'{rv.name}' is not in vars. List it"
+    if not is_normal(rv):
+        return f"'{rv.name}' is MvNormal, which only a long sum or a scan over its rows may take"
     return "its steps or its series share shocks. Give each its own"
 
 

@@ -141,7 +141,7 @@ def _scan(
     for element, sequence in zip(op.inner_seqs(inner.inputs), sequences, strict=True):
         outer[element] = _untrimmed(sequence, n_steps)
     if drawn:
-        now, shock = with_explicit_shock(now, last)
+        now, shock = with_explicit_shock(now, [last])
         if shock is not None:
             outer[shock] = variable(NormalRV(), [0.0, 1.0], [n_steps, *batch])
     refuse_draws(op, inner.inputs, [now])
@@ -199,17 +199,21 @@ def _draws(outputs: Iterable[Variable]) -> list[Variable]:
     return [y for y in found if y.owner and isinstance(y.owner.op, RNGConsumerOp)]
 
 
-def with_explicit_shock(now: Variable, last: Variable) -> tuple[Variable, Variable | None]:
+def with_explicit_shock(
+    now: Variable, reads: Sequence[Variable]
+) -> tuple[Variable, Variable | None]:
     """A step that draws N(m, s), written as m + s * shock."""
     draws = _draws([now])
     if not draws:
         return now, None
     draw = draws[0]
-    if len(draws) > 1 or draw.type.broadcastable != last.type.broadcastable:
+    if len(draws) > 1 or draw.type.broadcastable != reads[0].type.broadcastable:
         raise NearMiss("its step does not make exactly one draw for each element of its state")
     if type(draw.owner.op) not in (NormalRV, MvNormalRV):
         raise NearMiss(f"its shocks are {law_name(draw)}, not Normal")
     shock, (mean, scale) = draw.type(), draw.owner.op.dist_params(draw.owner)
+    if sources([scale], reads):
+        raise NearMiss("the scale of its shocks depends on its state")
     if type(draw.owner.op) is NormalRV:
         return Rebuilder({draw: mean + _positive(scale, scale) * shock})(now), shock
     return Rebuilder({draw: mean + times_vector(mean_and_root(draw)[1], shock)})(now), shock

@@ -14,7 +14,14 @@ from pytensor.graph.basic import Variable
 from pymc_ums.reading.graphs import sources
 from pymc_ums.reading.spellings import centred, named_dims
 from pymc_ums.reading.spellings.linear import itself, read_linear
-from pymc_ums.reading.spellings.maps import UNCOMPILED, Stage, StageMap, VectorStage, VectorStageMap, stage_map
+from pymc_ums.reading.spellings.maps import (
+    UNCOMPILED,
+    Stage,
+    StageMap,
+    VectorStage,
+    VectorStageMap,
+    stage_map,
+)
 from pymc_ums.reading.spellings.noncentred import from_shocks
 from pymc_ums.reading.spellings.rebuilding import NearMiss, Probe, in_order
 from pymc_ums.reading.spellings.recursions import kind
@@ -130,7 +137,9 @@ def respell(model: Model, allowed: Collection[Variable] | None = None) -> Respel
     return result
 
 
-def _next_stage(model: Model, allowed: Collection[str], notes: list[str]) -> Stage | VectorStage | None:
+def _next_stage(
+    model: Model, allowed: Collection[str], notes: list[str]
+) -> Stage | VectorStage | None:
     notes.clear()
     for attempt in _attempts(model, allowed):
         try:
@@ -141,7 +150,9 @@ def _next_stage(model: Model, allowed: Collection[str], notes: list[str]) -> Sta
     return None
 
 
-def _attempts(model: Model, allowed: Collection[str]) -> Iterator[Callable[[], Stage | VectorStage | None]]:
+def _attempts(
+    model: Model, allowed: Collection[str]
+) -> Iterator[Callable[[], Stage | VectorStage | None]]:
     probe, used = Probe(model), in_order([*model.basic_RVs, *model.potentials])
     graph: Sequence[Variable] = in_order(model.named_vars.values())
     for rv in model.free_RVs:

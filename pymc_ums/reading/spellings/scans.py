@@ -60,7 +60,7 @@ class Steps:
         results, self.shock = [state.now for state in self._carried], None
         if drawn and len(results) == 1:
             state = self._carried[0]
-            results[0], shock = with_explicit_shock(state.now, [*state.reads.values()][0])
+            results[0], shock = with_explicit_shock(state.now, [*state.reads.values()])
             if shock is not None:
                 self.shock = variable(NormalRV(), [0.0, 1.0], [self.n, *state.shape])
                 self._outer[shock] = self.shock
@@ -93,7 +93,10 @@ class Steps:
             probe(*initials),
             strict=True,
         ):
-            reads, columns = {-tap: next(inputs) for tap in taps}, slice(start, start + value[0].size)
+            reads, columns = (
+                {-tap: next(inputs) for tap in taps},
+                slice(start, start + value[0].size),
+            )
             found.append(Carried(reads, now, initial, output, value.shape[1:], columns))
             start = columns.stop
         return found
@@ -139,7 +142,10 @@ class Steps:
         if self.shock is None:
             whole, first = pt.concatenate([self.before, states]), self.lags[-1]
             past = {lag: whole[first - lag : first - lag + self.n] for lag in self.lags}
-            extras = op.inner_nitsot_outs(self._inner.outputs), op.outer_nitsot_outs(self._node.outputs)
+            extras = (
+                op.inner_nitsot_outs(self._inner.outputs),
+                op.outer_nitsot_outs(self._node.outputs),
+            )
             for step, output in zip(*extras, strict=True):
                 column = self._over_time(step, past)
                 found[output] = pt.broadcast_to(column, (self.n, *tuple(column.shape)[1:]))

@@ -61,7 +61,9 @@ def whitened(matrix: Variable, x: Variable, *parameters: Variable) -> Variable:
     whole, n = pt.concatenate([before, x], axis=1), x.shape[1]
     past = whole[:, before.shape[1] + pt.arange(n)[:, None] - lags.ravel()]
     past = past.reshape((x.shape[0], n, 1, -1))
-    gains = matrix * gains if is_diagonal(matrix) else (matrix[..., None] * gains[:, :, None]).sum(3)
+    gains = (
+        matrix * gains if is_diagonal(matrix) else (matrix[..., None] * gains[:, :, None]).sum(3)
+    )
     return times_vector(matrix, x) - times_vector(matrix, drift) - (gains * past).sum(-1)
 
 
