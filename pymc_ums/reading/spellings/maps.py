@@ -40,9 +40,10 @@ class Stage(NamedTuple):
 
 
 class VectorStage(NamedTuple):
-    """One change of variables, to a `VectorChainRV` whose ε is the ``removed`` variables at ``index``.
+    """One change of variables, to a `VectorChainRV`.
 
-    They are standardised and laid end to end. What ``index`` leaves is the variable ``rest``.
+    Its ε is the ``removed`` variables, standardised and laid end to end, at ``index``. What that
+    leaves of them is the variable ``rest``.
     """
 
     model: Model  # after the change

@@ -187,7 +187,7 @@ def refuse_draws(op: Scan, inputs: Sequence[Variable], results: Sequence[Variabl
 
 
 def has_wide_state(x: Variable) -> bool:
-    """Is ``x`` from a scan that carries several lags or states, or a state with several elements?"""
+    """Is ``x`` from a scan that carries several lags or states, or a state that is an array?"""
     if kind(x) != "scan":
         return False
     info, buffers = x.owner.op.info, x.owner.op.outer_sitsot(x.owner.inputs)
