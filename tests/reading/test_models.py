@@ -156,7 +156,7 @@ def test_other_paths_are_refused(path, message):
 @pytest.mark.parametrize(
     ("link", "message"),
     [
-        (lambda h: pt.exp(h).cumsum(), "because of 'y'.*[cC]um"),
+        (lambda h: pt.exp(h).cumsum(), "because of 'y'.*sum.*over 400 elements"),
         (
             lambda h: pt.exp(np.random.default_rng(0).random((400, 400)) @ h / 400),
             "'y'.*whole past",

@@ -20,6 +20,7 @@ from pymc_ums.reading.elementwise import NotElementwiseError
 from pymc_ums.reading.evaluation import Evaluator, has_draws
 from pymc_ums.reading.gaps import check_gaps
 from pymc_ums.reading.graphs import as_float, is_scalar, sources
+from pymc_ums.reading.paths import PATH_OPS
 from pymc_ums.reading.scalar_graphs import in_order
 from pymc_ums.reading.staging import StagedFunction, shared_data
 from pymc_ums.reading.time_axis import check_time_axis
@@ -86,7 +87,7 @@ class VectorTarget:
         pool = Pool(self._linearity, value_of, self._derived, model.check_bounds)
         self.states = States(pool, self._members)
         for rv, x in zip(block.paths, self._members, strict=False):
-            if getattr(rv.owner.op, "ndim_supp", 0) == 1 and x.ndim == rv.ndim:
+            if isinstance(rv.owner.op, PATH_OPS) and rv.owner.op.ndim_supp == 1:
                 check_time_axis(model, rv, self.states.shapes[x])
         check_gaps(block, [*block.members, *self.own], self.point)
         with np.errstate(all="ignore"):
@@ -191,6 +192,7 @@ class VectorTarget:
         except NotElementwiseError as error:
             reason = (
                 f"its density does not factor into observations of a few states, for it has {error}"
+                ". Let each observation see a few sums of states, with indices that are data"
             )
             raise block.refusal(x, reason) from None
         except TooManyEntriesError as error:
