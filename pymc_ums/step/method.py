@@ -26,6 +26,7 @@ from pymc_ums.step.preparation import Part, prepare
 from pymc_ums.step.translation import Written
 
 SAMPLERS: dict[str, type[Sampler]] = {"adaptive": AdaptiveSampler, "paper": paper.PaperSampler}
+LONGEST_WAIT = 20  # tuning draws: see `UnifiedMixtureStep._must_wait`
 PROGRESS_COLUMNS = {"path_acceptance": "Path acc.", "parameter_acceptance": "Param. acc."}
 
 
@@ -37,6 +38,7 @@ class UnifiedMixtureState(StepMethodState):
     memory: Memory | None
     watch: stalls.Watch | None
     written: Written | None = None
+    waited: int = 0
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         self.__dict__.update(format_1.upgraded(fields))
@@ -90,6 +92,7 @@ class UnifiedMixtureStep(BlockedStep):
     memory: Memory | None
     watch: stalls.Watch | None
     written: Written | None
+    waited: int
     _part: Part
 
     def __new__(
@@ -192,6 +195,10 @@ class UnifiedMixtureStep(BlockedStep):
             self._sampler = SAMPLERS[self.method](target)
         with np.errstate(all="ignore"):
             inner = translator.inward(point, self.written)
+            if self._must_wait(inner):
+                self.waited += 1
+                idle = dict.fromkeys(PROGRESS_COLUMNS, np.nan) | {"sweeps": 0, "warning": None}
+                return point | {x.name: point[x.name].copy() for x in self.vars}, [idle]
             state, info, self.memory = self._sampler.draw(
                 self.rng, self.memory, target.pack(inner), target.states_at(inner), self.tune
             )
@@ -210,6 +217,22 @@ class UnifiedMixtureStep(BlockedStep):
             "warning": message and SamplerWarning(WarningType.BAD_ACCEPTANCE, message, "warn"),
         }
         return new, [stats]
+
+    def _must_wait(self, inner: PointType) -> bool:
+        """Are the path's data latent, and still where the model starts them?
+
+        A trend whose shocks are all 0 would send the warm start of their log variance far down.
+        """
+        if self.memory or not self.tune or self.waited >= LONGEST_WAIT:
+            return False
+        target, structure = self._target, self._target.structure
+        model, ours = structure.model, {*target.own, *getattr(structure, "members", ())}
+        names = [
+            model.rvs_to_values[rv].name
+            for rv in structure.children
+            if rv in model.free_RVs and rv not in ours and rv not in structure.leaves
+        ]
+        return any(np.allclose(inner[name], target.point[name]) for name in names)
 
     def _refresh(self) -> None:
         if self._target.stale:
@@ -230,6 +253,7 @@ class UnifiedMixtureStep(BlockedStep):
     def reset_tuning(self) -> None:
         """Forget all that was learnt."""
         self.memory = self.watch = self.written = None
+        self.waited = 0
 
     def stop_tuning(self) -> None:
         """Freeze the moves. From here on each leaves the exact posterior invariant."""
