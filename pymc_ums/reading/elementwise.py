@@ -205,6 +205,13 @@ class _Walk:
             return clone_replace(fgraph.outputs[x.index], inner, rebuild_strict=False)
         if type(op).__name__ == "IfElse":  # its module differs between versions
             return pt.switch(inputs[0], inputs[1 + x.index], inputs[1 + op.n_outs + x.index])
+        if type(core).__name__ == "Convolve1d":
+            signal, taps = sorted(inputs[:2], key=lambda part: -self._shape(part)[-1])
+            self._short(self._shape(taps)[-1], "a convolution")
+            n, width, length = (part.shape[-1] for part in (signal, taps, x))
+            lag = (n + width - 1 - length) // 2 + pt.arange(length)[:, None] - pt.arange(width)
+            seen = signal[..., pt.clip(lag, 0, n - 1)] * ((lag >= 0) & (lag < n))
+            return (seen * taps[..., None, :]).sum(axis=-1)
         if "Solve" in type(core).__name__ and getattr(core, "b_ndim", 0) == 1:
             matrix, b = inputs  # as in a multivariate normal's density: linear in b
             if self._is_leaf(matrix):
