@@ -43,7 +43,7 @@ def read_targets(
     groups, refusal = None, None
     try:
         respelling, groups = selection.read(model, allowed, explicit)
-        if paper or not (_calls_for_a_block(groups) or _may_miss_a_path(respelling, groups)):
+        if paper or not (_calls_for_a_block(groups) or _may_miss_a_path(groups, allowed)):
             return _scalar(respelling, groups, paper, compile_kwargs)
     except UnsupportedModelError as error:
         groups, refusal = None, error
@@ -103,13 +103,14 @@ def _calls_for_a_block(groups: Sequence[selection.Group]) -> bool:
     return False
 
 
-def _may_miss_a_path(respelling: Respelling, groups: Sequence[selection.Group]) -> bool:
+def _may_miss_a_path(groups: Sequence[selection.Group], allowed: Sequence[Variable]) -> bool:
     """Is a Gaussian vector in no group? It may be a path that only a block can take."""
     taken = {rv for structure, own in groups for rv in (structure.path, *own)}
+    names = {rv.name for rv in allowed}
     return any(
         rv.ndim and (isinstance(rv.owner.op, PATH_OPS) or is_gaussian(rv))
-        for rv in respelling.model.free_RVs
-        if rv not in taken and rv.name not in respelling.idle
+        for rv in groups[0][0].model.free_RVs
+        if rv not in taken and rv.name in names
     )
 
 

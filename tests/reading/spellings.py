@@ -202,6 +202,7 @@ SPELLINGS = {
     "zero start, after": lambda a, s: after(0.0, (s * z(N - 1)).cumsum()),
     "start set": lambda a, s: pt.set_subtensor((s * z())[0], a).cumsum(),
     "start added": lambda a, s: pt.inc_subtensor((s * z())[0], a).cumsum(),
+    "shocks added to some steps": lambda a, s: (a * GAPS)[2:-1].inc(s * z(N - 3)).cumsum(),
     "start is the drift": lambda a, s: after(a, a + s * z(N - 1)).cumsum(),
     "start used twice": start_used_twice,
     "first shock as start": first_shock_as_start,

@@ -131,6 +131,9 @@ class _Reader:
             if not seeing[1]:
                 index, offset, slope = self.read(inputs[0])
                 return Linear(index, op(_spread(offset, inputs[0]), *inputs[1:]), slope)
+            if not seeing[0]:
+                placed = type(op)(op.idx_list, set_instead_of_inc=True)
+                return self.read(inputs[0] + placed(pt.zeros(shape_of(inputs[0])), *inputs[1:]))
         raise NearMiss(f"it is not linear, because of `{scalar or op}`")
 
     def _joined(self, x: Variable, parts: Sequence[Variable]) -> Linear:
