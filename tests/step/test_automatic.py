@@ -12,6 +12,7 @@ import pymc_ums as ums
 from pymc_ums.reading.model_target import ModelTarget
 from tests.step.models import QUIET, scd
 
+pytestmark = pytest.mark.usefixtures("uncompiled")
 SHORT = {"tune": 10, "draws": 10, "chains": 1, **QUIET}
 
 

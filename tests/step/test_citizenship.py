@@ -4,6 +4,7 @@ import io
 import pickle
 
 import arviz as az
+import cloudpickle
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -28,6 +29,19 @@ def fitted(request):
         step = ums.UnifiedMixtureStep(method=request.param)
         options = {"step": step, "tune": 60, "draws": 30, "chains": 2, "random_seed": 1, **QUIET}
         return model, options, pm.sample(cores=1, **options)
+
+
+@pytest.fixture
+def fresh(fitted):
+    """Makes copies of the fitted model and its step, which has forgotten its chain."""
+
+    def copy():
+        model, step = cloudpickle.loads(pickled)
+        step.set_rng(np.random.default_rng(0))
+        return model, step
+
+    pickled = cloudpickle.dumps((fitted[0], fitted[1]["step"]))
+    return copy
 
 
 @pytest.mark.parametrize("context", ["fork", "spawn"])
@@ -76,11 +90,9 @@ def test_an_interrupt_keeps_the_draws(fitted):
     np.testing.assert_array_equal(draws(partial, "h")[0], draws(idata, "h")[0, :16])
 
 
-@pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("tuning", [True, False])
-def test_sampling_state_round_trips(method, tuning):
-    model = scd()
-    step = ums.UnifiedMixtureStep(model=model, method=method, rng=0)
+def test_sampling_state_round_trips(fresh, tuning):
+    model, step = fresh()
     point = model.initial_point()
     for _ in range(40):
         point, _ = step.step(point)
@@ -89,13 +101,14 @@ def test_sampling_state_round_trips(method, tuning):
     state = step.sampling_state
     first = checks.run(step, point, 5, tune=20)[-1]
     assert not equal_dataclass_values(step.sampling_state, state)
-    for resumed in (step, ums.UnifiedMixtureStep(model=model, method=method)):
+    for resumed in (step, fresh()[1]):
         resumed.sampling_state = pickle.loads(pickle.dumps(state))
         assert equal_dataclass_values(resumed.sampling_state, state)
         np.testing.assert_array_equal(checks.run(resumed, point, 5, tune=20)[-1]["h"], first["h"])
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.usefixtures("uncompiled")
 def test_nothing_adapts_after_tuning_and_the_point_is_left_alone(method):
     model = scd()
     step = ums.UnifiedMixtureStep([model["h"], model["phi"]], model=model, method=method, rng=0)
@@ -110,6 +123,7 @@ def test_nothing_adapts_after_tuning_and_the_point_is_left_alone(method):
     assert equal_dataclass_values(point, copy)
 
 
+@pytest.mark.usefixtures("uncompiled")
 def test_without_tuning_the_moves_do_not_depend_on_the_start():
     model, memories = scd(), []
     step = ums.UnifiedMixtureStep(model=model)
@@ -141,6 +155,7 @@ def test_set_data_takes_effect(n):
     np.testing.assert_array_equal(draws(reused, "h"), draws(fresh, "h"))
 
 
+@pytest.mark.usefixtures("uncompiled")
 def test_containers_give_the_same_draws():
     y, paths = np.array([3, 1, 40, 7, 2]), []
     kinds = [y.astype(float), list(y), y, y.astype("float32"), xr.DataArray(y)]

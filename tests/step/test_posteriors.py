@@ -1,5 +1,7 @@
 """Whole models through ``pm.sample``, against quadrature."""
 
+from functools import cache
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -31,6 +33,12 @@ def table(idata, names=(*NAMES, "h"), row=...):
 
 
 def exact(y):
+    return _exact(y.tobytes())
+
+
+@cache
+def _exact(data):
+    y = np.frombuffer(data)
     return checks.quadrature(
         lambda h, s: np.nan_to_num(weibull(h, s).logpdf(y), neginf=-1e4), len(y), RANGES
     )

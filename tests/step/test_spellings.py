@@ -1,5 +1,7 @@
 """The step on a path that is spelt by its shocks, against dense algebra and quadrature."""
 
+import pickle
+
 import cloudpickle
 import numpy as np
 import pymc as pm
@@ -12,6 +14,10 @@ import pymc_ums as ums
 from pymc_ums.reading.spellings.maps import StageMap
 from tests.checks import Z_LIMIT, run, with_squares, worst_z
 from tests.reading.agreement import UNCOMPILED
+from tests.reading.spellings import COV, GAIN, lags, scan
+from tests.step.models import QUIET, draws
+
+pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 
 Y = np.array([0.3, 1.5, 1.1, 3.0, 2.2])
 GAPS = np.array([1, 0.5, 0, 2, 1])  # the third shock has no effect
@@ -39,8 +45,8 @@ def exact_moments():
     return np.average(rows, axis=0, weights=mass)
 
 
-def misfit(step, model, draws):
-    points = run(step, model.initial_point(), draws)
+def misfit(step, model, count):
+    points = run(step, model.initial_point(), count)
     scale = LOW + (HIGH - LOW) / (1 + np.exp([-x["scale_interval__"] for x in points]))
     columns = np.column_stack([scale, [x["z"] for x in points]])
     return worst_z(with_squares(columns), exact_moments())
@@ -105,3 +111,76 @@ def test_new_data_reach_the_path():
         pm.set_data({"gap": GAPS})
         with pytest.raises(ValueError, match="'z'"):
             step.step(point)
+
+
+PAIRS = np.column_stack([Y, -Y[::-1]])[:4]
+
+
+def autoregression():
+    """Of two series and two lags, from its own first shocks. One observation is missing."""
+    with pm.Model() as model:
+        scale = pm.Uniform("scale", LOW, HIGH)
+        z = pm.MvNormal("z", 0.1, COV, shape=PAIRS.shape)
+        later = scan(
+            lambda e, older, last, s: GAIN @ last - 0.2 * s * older + s * e,
+            [z[2:]],
+            [lags(2, z[:2])],
+            [scale],
+        )
+        states = pt.concatenate([z[:2], later])
+        pm.Normal(
+            "y", states, pm.Data("noise", NOISE), observed=np.where(PAIRS == 3, np.nan, PAIRS)
+        )
+    return model
+
+
+def exact_autoregression():
+    """As `exact_moments`."""
+    nodes, weights = np.polynomial.legendre.leggauss(40)
+    seen, prior, rows, mass = PAIRS.ravel() != 3, np.kron(np.eye(4), COV), [], []
+    for scale, weight in zip(LOW + (HIGH - LOW) * (nodes + 1) / 2, weights, strict=True):
+        design = np.eye(8).reshape(4, 2, 8)
+        for t in (2, 3):
+            design[t] = GAIN @ design[t - 1] - 0.2 * scale * design[t - 2] + scale * design[t]
+        design = design.reshape(8, 8)[seen]
+        residual = PAIRS.ravel()[seen] - design @ np.full(8, 0.1)
+        marginal = design @ prior @ design.T + NOISE**2 * np.eye(7)
+        gain = np.linalg.solve(marginal, design @ prior).T
+        mean, variance = 0.1 + gain @ residual, np.diag(prior - gain @ design @ prior)
+        rows.append([scale, *mean, scale**2, *(mean**2 + variance)])
+        mass.append(weight * stats.multivariate_normal.pdf(residual, cov=marginal))
+    return np.average(rows, axis=0, weights=mass)
+
+
+@pytest.mark.slow
+def test_a_vector_autoregression_through_pm_sample():
+    with autoregression() as model:
+        step = ums.UnifiedMixtureStep()
+        options = {"tune": 200, "chains": 1, "random_seed": 0, "var_names": ["scale", "z"]}
+        idata = pm.sample(1500, step=step, **options, **QUIET)
+    columns = np.column_stack([draws(idata, "scale")[0], draws(idata, "z").reshape(1500, -1)])
+    assert set(step.vars) == set(model.value_vars)
+    assert worst_z(with_squares(columns), exact_autoregression()) < Z_LIMIT
+
+
+@pytest.mark.slow
+def test_a_vector_autoregression_beside_another_step():
+    with autoregression() as model:
+        ours = ums.UnifiedMixtureStep([model["z"], model["y_unobserved"]], rng=0)
+        steps = CompoundStep([ours, pm.Slice([model["scale"]], rng=1)])
+    points = run(steps, model.initial_point(), 4000)
+    scale = LOW + (HIGH - LOW) / (1 + np.exp([-x["scale_interval__"] for x in points]))
+    columns = with_squares(np.column_stack([scale, [x["z"].ravel() for x in points]]))
+    assert worst_z(columns, exact_autoregression()) < Z_LIMIT
+
+
+def test_a_block_resumes_in_a_copy_and_reads_new_data():
+    model = autoregression()
+    step = ums.UnifiedMixtureStep(model=model, rng=0, **UNCOMPILED)
+    copy = cloudpickle.loads(cloudpickle.dumps(step))
+    point = run(step, model.initial_point(), 1, tune=30)[0]
+    copy.sampling_state = pickle.loads(pickle.dumps(step.sampling_state))
+    np.testing.assert_array_equal(copy.step(point)[0]["z"], step.step(point)[0]["z"])
+    model.set_data("noise", 1e-4)
+    step.set_rng(np.random.default_rng(0))
+    np.testing.assert_allclose(run(step, point, 1, tune=5)[0]["z"][:2], PAIRS[:2], atol=1e-3)
