@@ -1,20 +1,26 @@
-"""Pointwise results of the filter: predictive and leave-one-out likelihoods, and residuals."""
+"""Pointwise results of the filters: predictive and leave-one-out likelihoods, and residuals."""
 
 from collections.abc import Iterator
 from dataclasses import fields, replace
+from typing import Any
 
 import arviz as az
 import numpy as np
 import xarray as xr
 from pymc import Model
 
+from pymc_ums.analysis import block_checks
+from pymc_ums.analysis.block_checks import Result
+from pymc_ums.analysis.block_filter import EXACT, check_apart
 from pymc_ums.analysis.draws import Draws, Seed, Trace, group
 from pymc_ums.analysis.filtering import PathFilter
 from pymc_ums.analysis.grid.passes import BLOCK, log_sums
 from pymc_ums.analysis.grid.solver import Grid, Seen
-from pymc_ums.analysis.variables import Series, Variables, unsupported
+from pymc_ums.analysis.variables import Variables, unsupported
 from pymc_ums.core.numerics.jit import Array
 from pymc_ums.families import Law
+from pymc_ums.reading.structure import Structure
+from pymc_ums.reading.vector.membership import Block
 
 _LARGEST_EXPONENT = 700.0
 
@@ -39,7 +45,8 @@ def predictive_log_likelihood(
     model : pymc.Model, optional
         By default, the model in context.
     path : str, optional
-        Which path, if the model has several.
+        Which path, if the model has several. Paths that observations tie together are integrated
+        out together, and this one only gives the time axis: by default the longest.
     draws : int, optional
         Use this many draws, evenly spaced, and rounded up to an equal number from each chain.
     progressbar : bool
@@ -50,16 +57,29 @@ def predictive_log_likelihood(
     xarray.DataArray
         With dimensions (chain, draw, time), and those of a batch before time. Time is the
         path's: a term is the joint density of all observations of one state, and 0 if it has none.
+        Series that are tied together share one term, and have no dimension.
+
+    Notes
+    -----
+    A vector state, or leverage, needs a particle filter unless the model is Gaussian. The
+    attributes ``monte_carlo_error`` and ``largest_monte_carlo_error`` then give the sd, at one
+    draw, of the sum of the results and of the worst one. Fewer draws get more ``particles``.
     """
     variables = Variables(model)
     chosen = variables.draws(idata, draws, progressbar)
-    path_filter = PathFilter(variables, variables.structure(path))
+    for block in (x for x in variables.structures if isinstance(x, Block) and path is None):
+        check_apart(variables, block, block_checks.PREDICTING)  # or we would ask for a name in vain
+    if isinstance(structure := variables.structure(path), Block):
+        result = block_checks.predictive(variables, structure, path, chosen)
+        return result.rename("predictive_log_likelihood")
+    path_filter = PathFilter(variables, structure)
     terms = np.zeros((chosen.size, path_filter.target.marks.size))
     for row, (_, grid) in zip(terms, path_filter.run(chosen, "likelihood"), strict=True):
         for seen in grid.seen:
             row[seen.states] = grid.terms[seen.states]
     shaped = terms.reshape(chosen.size, *path_filter.target.shape)
-    return chosen.label(shaped, *path_filter.axes()).rename("predictive_log_likelihood")
+    result = chosen.label(shaped, *path_filter.axes()).assign_attrs(EXACT)
+    return result.rename("predictive_log_likelihood")
 
 
 def pit_residuals(
@@ -74,14 +94,15 @@ def pit_residuals(
 
     For a count, or a rounded or censored duration, the residual lies at random between
     P(Y_t < y_t) and P(Y_t <= y_t). Each observation uses one random number for all draws, so the
-    mean over draws is a residual too. Observations of one state condition on those before them.
+    mean over draws is a residual too. Observations of one time condition on those before them,
+    and so do the elements of a Multinomial or MvNormal vector.
 
     Parameters
     ----------
     idata, model, draws, progressbar
         As in `predictive_log_likelihood`.
     random_seed : int or numpy.random.Generator, optional
-        For the randomised residuals.
+        For the randomised residuals, and any particles.
 
     Returns
     -------
@@ -93,17 +114,13 @@ def pit_residuals(
     chosen = variables.draws(idata, draws, progressbar)
     rng, out = np.random.default_rng(random_seed), {}
     for structure in variables.structures:
-        path_filter = PathFilter(variables, structure)
-        results = _blanks(path_filter, chosen)
-        uniforms = [rng.random(result.shape[1:]) for result in results]
-        for i, (values, grid) in enumerate(path_filter.run(chosen, "prediction")):
-            laws = path_filter.target.laws(values)
-            for k, seen, state in _pieces(path_filter, grid, grid.before_each):
-                below, up_to = _expected_cdf(laws[k], seen, state)
-                residual = below + uniforms[k][seen.positions] * (up_to - below)
-                results[k][i, seen.positions] = np.clip(residual, 0.0, 1.0)
-        for series, result in _as_declared(path_filter, results, "compute residuals"):
-            out[series.name] = chosen.label(result, *variables.axes(series.name, result.ndim - 1))
+        if isinstance(structure, Block):
+            results = block_checks.residuals(variables, structure, chosen, rng)
+        else:
+            results = _grid_residuals(variables, structure, chosen, rng)
+        for name, result, attributes in results:
+            axes = variables.axes(name, result.ndim - 1)
+            out[name] = chosen.label(result, *axes).assign_attrs(attributes)
     return xr.Dataset(out)
 
 
@@ -137,23 +154,54 @@ def loo_log_likelihood(
             raise unsupported("leave observations out", parent, reason)
     out = {}
     for structure in variables.structures:
-        path_filter = PathFilter(variables, structure)
-        results = _blanks(path_filter, chosen)
-        for i, (_, grid) in enumerate(path_filter.run(chosen, "leave-one-out")):
-            for k, seen, state in _pieces(path_filter, grid, grid.without_each):
-                results[k][i, seen.positions] = log_sums(seen.first, state + seen.fit)
-        for series, result in _as_declared(path_filter, results, "leave observations out"):
-            axes = variables.axes(series.name, series.data.ndim)
-            if (missing := np.isnan(series.data)).any():
-                dim = f"{series.name}_position"
-                result, axes = result[:, ~missing], ([dim], {dim: np.flatnonzero(~missing)})
-            out[series.name] = chosen.label(_untied(result), *axes)
+        if isinstance(structure, Block):
+            results = block_checks.leave_one_out(variables, structure, chosen)
+        else:
+            results = _grid_leave_one_out(variables, structure, chosen)
+        for name, result, attributes in results:
+            dims, coords = _leading_axes(variables, name, result.ndim - 1)
+            if (missing := np.isnan(result[0])).any():
+                dims, result = [f"{name}_position"], result[:, ~missing]
+                coords = {dims[0]: np.flatnonzero(~missing)}
+            out[name] = chosen.label(_untied(result), dims, coords).assign_attrs(attributes)
     groups = {"posterior": chosen.posterior, "log_likelihood": xr.Dataset(out)}
     if (observed := group(idata, "observed_data")) is not None:
         groups["observed_data"] = observed
     if az.__version__.startswith("0."):
         return az.InferenceData(**groups)
     return xr.DataTree.from_dict(groups)
+
+
+def _grid_residuals(
+    variables: Variables, structure: Structure, chosen: Draws, rng: np.random.Generator
+) -> Iterator[Result]:
+    path_filter = PathFilter(variables, structure)
+    results = _blanks(path_filter, chosen)
+    uniforms = [rng.random(result.shape[1:]) for result in results]
+    for i, (values, grid) in enumerate(path_filter.run(chosen, "prediction")):
+        laws = path_filter.target.laws(values)
+        for k, seen, state in _pieces(path_filter, grid, grid.before_each):
+            below, up_to = _expected_cdf(laws[k], seen, state)
+            residual = below + uniforms[k][seen.positions] * (up_to - below)
+            results[k][i, seen.positions] = np.clip(residual, 0.0, 1.0)
+    return _as_declared(path_filter, results, "compute residuals")
+
+
+def _grid_leave_one_out(
+    variables: Variables, structure: Structure, chosen: Draws
+) -> Iterator[Result]:
+    path_filter = PathFilter(variables, structure)
+    results = _blanks(path_filter, chosen)
+    for i, (_, grid) in enumerate(path_filter.run(chosen, "leave-one-out")):
+        for k, seen, state in _pieces(path_filter, grid, grid.without_each):
+            results[k][i, seen.positions] = log_sums(seen.first, state + seen.fit)
+    return _as_declared(path_filter, results, "leave observations out")
+
+
+def _leading_axes(variables: Variables, name: str, ndim: int) -> tuple[list[str], dict[str, Any]]:
+    """Without the axis of a law of vectors."""
+    dims, coords = variables.axes(name, ndim)
+    return dims[:ndim], {x: labels for x, labels in coords.items() if x not in dims[ndim:]}
 
 
 def _untied(draws: Array) -> Array:
@@ -193,9 +241,7 @@ def _expected_cdf(law: Law, seen: Seen, state: Array) -> tuple[Array, Array]:
     return below, up_to
 
 
-def _as_declared(
-    path_filter: PathFilter, results: list[Array], task: str
-) -> Iterator[tuple[Series, Array]]:
+def _as_declared(path_filter: PathFilter, results: list[Array], task: str) -> Iterator[Result]:
     """Each variable's results in the shape of its data."""
     for observed, result in zip(path_filter.observed, results, strict=True):
         series = path_filter.variables.series(observed.rv)
@@ -205,4 +251,4 @@ def _as_declared(
             whole[:, series.places] = result
         if np.isnan(whole[:, ~np.isnan(series.data).ravel()]).any():
             raise unsupported(task, series.name, "its law gave NaN. Check its parameters' draws")
-        yield series, whole.reshape(-1, *series.data.shape)
+        yield series.name, whole.reshape(-1, *series.data.shape), EXACT

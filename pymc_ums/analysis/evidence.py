@@ -8,17 +8,22 @@ import xarray as xr
 from pymc import Model
 from scipy import special, stats
 
+from pymc_ums.analysis.block_filter import BUDGET, FEWEST, MOST, BlockFilter
 from pymc_ums.analysis.draws import Draw, Seed, Trace, track
 from pymc_ums.analysis.filtering import PathFilter, Unconstrainer
 from pymc_ums.analysis.grid.marginals import moments
 from pymc_ums.analysis.grid.solver import InvalidParametersError
-from pymc_ums.analysis.normalisation import check_by_quadrature, check_laws
+from pymc_ums.analysis.normalisation import TASK, check_by_quadrature, check_laws
 from pymc_ums.analysis.variables import Variables
 from pymc_ums.core.numerics.jit import Array
 from pymc_ums.reading.graphs import as_float
 from pymc_ums.reading.staging import DataFunction
+from pymc_ums.reading.vector.membership import Block
 
 LARGEST_ERROR = 0.3  # beyond it the standard error, a first-order one, is itself unreliable
+NOISE = 0.3  # of a particle filter's log-likelihood, below which more particles gain little
+LARGEST_NOISE = 2.0  # beyond it, the estimate rests on runs too rare to have been seen
+RUNS = 32  # of a particle filter, if there are no parameters
 
 
 def log_marginal_likelihood(
@@ -42,30 +47,35 @@ def log_marginal_likelihood(
         How many draws to use, or None for all. Half shape a normal proposal. The filter runs at
         the other half, and at as many draws from the proposal.
     random_seed : int or numpy.random.Generator, optional
-        For the proposal's draws.
+        For the proposal's draws, and any particles.
 
     Returns
     -------
     xarray.Dataset
-        The scalars ``estimate`` and ``standard_error``. The error allows for autocorrelation,
-        but not for chains that have missed part of the posterior.
+        The scalars ``estimate`` and ``standard_error``. The error allows for autocorrelation and
+        a particle filter's noise, but not for chains that have missed part of the posterior.
 
     Notes
     -----
-    This is bridge sampling with Meng and Wong's optimal bridge function.
+    This is bridge sampling with Meng and Wong's optimal bridge function. Where the likelihood
+    comes from a particle filter, the bridge function uses an independent run, so that the noise
+    adds variance and no bias.
     """
     variables = Variables(model)
     chosen = variables.draws(idata, draws, progressbar)
     variables.check_fitted(idata)
     doubtful = check_laws(variables)
-    joint = _Joint(variables)
+    rng, unconstrain = np.random.default_rng(random_seed), Unconstrainer(variables)
+    joint, first = _Joint(variables, rng), next(chosen.each(variables.parameter_shapes, ""))
     if doubtful:
-        first = next(chosen.each(variables.parameter_shapes, ""))
         check_by_quadrature(variables, doubtful, first | joint.mean_paths(first))
+    joint.choose_particles(unconstrain(first), chosen.size if variables.parameters else RUNS)
     if not variables.parameters:
-        return xr.Dataset({"estimate": joint(np.empty(0)), "standard_error": 0.0})
+        runs = joint(np.empty(0), RUNS)
+        shares = special.softmax(runs)
+        error = np.sqrt(RUNS) * shares.std(ddof=1) if np.ptp(runs) else 0.0
+        return _result(runs.max() - np.log(shares.max() * RUNS), error, joint.noise)
 
-    unconstrain = Unconstrainer(variables)
     points = [unconstrain(x) for x in chosen.each(variables.parameter_shapes, "Reading draws")]
     sample = np.array([joint.ravel(x) for x in points]).reshape(*chosen.shape, -1)
     size, half = sample.shape[-1], chosen.shape[1] // 2
@@ -80,30 +90,45 @@ def log_marginal_likelihood(
         raise ValueError("A parameter never moves, or lies on its bound. Check the chains.")
     centre = fitted.mean(axis=0)
     proposal = stats.multivariate_normal(cov=np.cov((fitted - centre) / scale, rowvar=False))
-    fresh = proposal.rvs(len(held), np.random.default_rng(random_seed)).reshape(held.shape)
+    fresh = proposal.rvs(len(held), rng).reshape(held.shape)
     both = np.concatenate([held, centre + scale * fresh])
-    ratios = np.array([joint(x) for x in track(list(both), "Bridge sampling", progressbar)])
-    ratios -= proposal.logpdf((both - centre) / scale) - np.log(scale).sum()
+    ratios = np.empty((len(both), 2))
+    for i in track(range(len(both)), "Bridge sampling", progressbar):
+        ratios[i] = joint(both[i], 1 if i < len(held) else 2)
+    ratios -= (proposal.logpdf((both - centre) / scale) - np.log(scale).sum())[:, None]
     if not np.isfinite(ratios[: len(held)]).all():
         raise ValueError("A posterior draw has no density under the model. Give the fitted model.")
-    estimate, error = bridge(ratios[: len(held)].reshape(chosen.shape[0], -1), ratios[len(held) :])
-    if not error < LARGEST_ERROR:
+    posterior = ratios[: len(held), 0].reshape(chosen.shape[0], -1)
+    return _result(*bridge(posterior, *ratios[len(held) :].T), joint.noise)
+
+
+def _result(estimate: float, error: float, noise: float) -> xr.Dataset:
+    if not noise < LARGEST_NOISE:
+        warnings.warn(
+            f"The particle filter's log-likelihood has an sd of {noise:.2g}, so the marginal "
+            "likelihood is too noisy to trust, and probably too low. Fewer `draws` get more "
+            "particles each. Look for outliers, or a bound on the states.",
+            stacklevel=3,
+        )
+    elif not error < LARGEST_ERROR:
         warnings.warn(
             f"The marginal likelihood's standard error is {error:.2g}, and may itself be too "
             "small. Use more draws, and check that the chains converged.",
-            stacklevel=2,
+            stacklevel=3,
         )
     return xr.Dataset({"estimate": estimate, "standard_error": error})
 
 
-def bridge(posterior: Array, proposed: Array) -> tuple[float, float]:
+def bridge(posterior: Array, proposed: Array, again: Array | None = None) -> tuple[float, float]:
     """The log normaliser and its error, from log(target / proposal) at as many draws of each.
 
-    ``posterior`` has the shape (chain, draw).
+    ``posterior`` has the shape (chain, draw). If the target is an unbiased estimate, ``again`` is
+    ``proposed`` from independent runs. Each of the two then sets the other's bridge function.
     """
+    pair = np.array([proposed, proposed if again is None else again])
     estimate = float(np.median(posterior))
     for _ in range(1000):
-        over = special.log_expit(proposed - estimate)
+        over = np.logaddexp(*(pair - np.logaddexp(pair[::-1], estimate))) - np.log(2)
         under = special.log_expit(estimate - posterior)
         change = special.logsumexp(over) - special.logsumexp(under)
         estimate += change
@@ -123,37 +148,73 @@ def _effective_size(chains: Array) -> float:
 class _Joint:
     """The log density of the data and the unconstrained parameters, with no paths."""
 
-    def __init__(self, variables: Variables) -> None:
-        model = variables.model
-        self._filters = [PathFilter(variables, x) for x in variables.structures]
-        self._start = self._filters[0].target.point
+    def __init__(self, variables: Variables, rng: np.random.Generator) -> None:
+        model, structures = variables.model, variables.structures
+        self._blocks = [BlockFilter(variables, x, TASK) for x in structures if isinstance(x, Block)]
+        self._filters = [PathFilter(variables, x) for x in structures if not isinstance(x, Block)]
+        self._rng, self._particles, self._squares = rng, FEWEST, list[float]()
+        self._start = model.initial_point(random_seed=0)
         self._names = [model.rvs_to_values[rv].name for rv in variables.parameters]
         self._ends = np.cumsum([self._start[name].size for name in self._names], dtype=int)
-        integrated = {rv for x in variables.structures for rv in (x.path, *x.children)}
+        parts = [x for x in structures if not isinstance(x, Block)] + [
+            x.block for x in self._blocks
+        ]
+        integrated = {rv for x in parts for rv in (x.path, *x.children)}
         rest = [rv for rv in model.basic_RVs if rv not in {*integrated, *variables.idle}]
         self._inputs = [x.name for x in model.value_vars]
         with model:
             self._rest = DataFunction(model.value_vars, [model.logp(rest) if rest else as_float(0)])
+
+    @property
+    def noise(self) -> float:
+        """The typical sd of one run, where there were several."""
+        usual = stats.chi2(1).median()
+        return float(np.sqrt(np.median(self._squares) / usual)) if self._squares else 0.0
 
     def mean_paths(self, draw: Draw) -> Draw:
         paths = {}
         for one in self._filters:
             grid = one.solve(one.evaluate(one.pack(one.unconstrain(draw))), "likelihood", draw)
             paths[one.path.name] = moments(grid, grid.smoothed)[0].reshape(one.target.shape)
+        for block in self._blocks:
+            paths |= block.mean_paths(draw)
         return paths
+
+    def choose_particles(self, point: Draw, calls: int) -> None:
+        """By a trial at a point of the posterior."""
+        if noisy := [x for x in self._blocks if not x.reader.gaussian]:
+            runs = self._of_blocks(point, 16)
+            wanted = FEWEST * runs.var(ddof=1) / NOISE**2 if np.isfinite(runs).all() else MOST
+            affordable = max(
+                5 * BUDGET / (calls * sum(x.reader.slots.size + 1 for x in noisy)), FEWEST
+            )
+            self._particles = int(np.clip(min(wanted, affordable), FEWEST / 2, MOST)) // 32 * 32
 
     def ravel(self, point: Draw) -> Array:
         return np.concatenate([np.ravel(point[name]) for name in self._names])
 
-    def __call__(self, vector: Array) -> float:
+    def __call__(self, vector: Array, runs: int) -> Array:
+        """The logs of independent, unbiased estimates."""
         parts = zip(self._names, np.split(vector, self._ends)[:-1], strict=True)
         point = {name: x.reshape(self._start[name].shape) for name, x in parts}
         total = float(self._rest(*({**self._start, **point}[name] for name in self._inputs))[0])
         if not total > -np.inf:
-            return -np.inf
+            return np.full(runs, -np.inf)
         for one in self._filters:
             try:
                 total += one.solve(one.evaluate(one.pack(point)), "likelihood", point).terms.sum()
             except InvalidParametersError:
-                return -np.inf
-        return total
+                return np.full(runs, -np.inf)
+        found = self._of_blocks(point, runs)
+        if np.isfinite(found).all():
+            self._squares += list(np.diff(found) ** 2 / 2)
+        return total + found
+
+    def _of_blocks(self, point: Draw, runs: int) -> Array:
+        total = np.zeros(runs)
+        for one in self._blocks:
+            if (prepared := one.prepare(point)) is None:
+                return np.full(runs, -np.inf)
+            count = 1 if one.reader.gaussian else runs
+            total += [prepared.log_likelihood(self._particles, self._rng) for _ in range(count)]
+        return np.where(np.isnan(total), -np.inf, total)

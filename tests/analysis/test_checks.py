@@ -265,7 +265,7 @@ def test_a_batch_and_its_labels():
     assert list(terms["draw"]) == [2, 7] and (terms["time"] == dates).all()
 
 
-def test_two_paths_are_filtered_apart_or_refused():
+def test_two_paths_are_filtered_apart_or_together():
     with pm.Model() as model:
         h, g = (ums.LatentAR1(name, 0, 0.8, 0.4, shape=7) for name in "hg")
         pm.Normal("a", h, 0.5, observed=TIMES)
@@ -278,8 +278,12 @@ def test_two_paths_are_filtered_apart_or_refused():
         with pytest.raises(ValueError, match=r"Name one of the model's paths: \['h', 'g'\]"):
             ums.predictive_log_likelihood(trace())
         pm.Normal("c", h + g, 0.5, observed=TIMES)
-    with pytest.raises(ums.UnsupportedModelError, match=r"'c'.*also depends on the path 'g'"):
-        ums.predictive_log_likelihood(trace(), model=model, path="h")
+    seen = np.array([[1, 0], [0, 1], [1, 1]])
+    covariance = np.kron(ar1_covariance(7, 0.8, 0.4), seen @ seen.T) + 0.25 * np.eye(21)
+    y = np.column_stack([TIMES, SIGNED, TIMES]).ravel()
+    each = [conditional(0 * y, covariance, y, i, range(i)).logpdf(y[i]) for i in range(21)]
+    terms = ums.predictive_log_likelihood(trace(), model=model)[0, 0]
+    np.testing.assert_allclose(terms, np.reshape(each, (7, 3)).sum(axis=1))
 
 
 def test_bad_draws_are_refused():

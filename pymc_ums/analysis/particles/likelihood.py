@@ -1,0 +1,53 @@
+"""An unbiased estimate of the density of all the data, given the parameters.
+
+Particles follow the approximation's law of each state given the earlier ones, which already knows
+all the data. So their weights are nearly flat, and they are seldom resampled. This is the twisted,
+or psi-auxiliary, particle filter.
+"""
+
+import numpy as np
+
+from pymc_ums.analysis.particles.approximation import Approximation
+from pymc_ums.analysis.particles.chain import Chain
+from pymc_ums.analysis.particles.problem import Problem
+from pymc_ums.analysis.particles.weights import add_rows, noise, normalise, systematic
+
+BATCH = 16  # observations that are weighed in one call
+
+
+def log_likelihood(
+    problem: Problem,
+    prior: Chain,
+    approximation: Approximation,
+    particles: int,
+    rng: np.random.Generator,
+) -> float:
+    """The log of the estimate. If the problem is Gaussian it is exact."""
+    pseudo, chain, (mean, _) = approximation
+    total = prior.log_peak() - chain.log_peak()
+    total += sum(x.total(mean) - x.total(prior.mean()) for x in problem.prior)
+    if problem.gaussian:
+        return total + sum(float(term.at(mean[:, None]).sum()) for term in problem.terms)
+    total += sum(x.total(mean) for x in pseudo)
+
+    needed, last = problem.reach()
+    starts = np.arange(0, last.size + BATCH, BATCH)
+    edges = [np.flatnonzero(problem.order == k).searchsorted(starts) for k in range(len(pseudo))]
+    states, origin, log_weights = np.empty((0, particles)), 0, np.zeros(particles)
+    for i, start in enumerate(starts[:-1]):
+        drawn = origin + len(states)
+        kept = max(min(needed[start], drawn - problem.width), origin)
+        fresh = noise(rng, max(last[start : start + BATCH].max() + 1 - drawn, 0), particles)
+        states, origin = np.concatenate([states[kept - origin :], fresh]), kept
+        chain.fill(states, origin, drawn)
+        for term, own, edge in zip(problem.terms, pseudo, edges, strict=True):
+            if edge[i + 1] > edge[i]:
+                where = states, origin, slice(edge[i], edge[i + 1])
+                add_rows(log_weights, term.at(*where), own.log_density(*where))
+        shares, log_mean, effective = normalise(log_weights)
+        if not effective:
+            return -np.inf
+        if effective < 0.7 * particles:
+            total, log_weights = total + log_mean, np.zeros(particles)
+            states = states.take(systematic(rng, shares), axis=1)
+    return total + normalise(log_weights)[1]
