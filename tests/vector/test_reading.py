@@ -117,19 +117,20 @@ def test_a_misreading_of_a_long_prior_is_refused(monkeypatch):
 
 
 def the_whole_past():
-    h = walk("h", 20_000, 0.1)
-    weights = pm.Beta("keep", 2, 2) ** np.arange(20_000)
-    pm.Poisson("y", pt.exp((weights * h).cumsum()), observed=np.ones(20_000))
+    h = walk("h", 3000, 0.1)
+    weights = pm.Beta("keep", 2, 2) ** np.arange(3000)
+    pm.Poisson("y", pt.exp((weights * h).cumsum()), observed=np.ones(3000))
 
 
 def series_that_all_see_each_other():
-    h = pm.GaussianRandomWalk("h", init_dist=pm.Normal.dist(0, 1, shape=400), shape=(400, 400))
-    pm.Poisson("y", pt.exp(h - h.mean(axis=0)), observed=np.ones((400, 400)))
+    h = pm.GaussianRandomWalk("h", init_dist=pm.Normal.dist(0, 1, shape=1000), shape=(1000, 40))
+    pm.Poisson("y", pt.exp(h - h.mean(axis=0)), observed=np.ones((1000, 40)))
 
 
+@pytest.mark.filterwarnings("ignore:Time runs along the last axis")
 @pytest.mark.parametrize("declare", [the_whole_past, series_that_all_see_each_other])
 def test_a_state_too_wide_is_refused_before_memory_is_taken(declare):
-    """Their bands would take 3,200 and 500 MB."""
+    """Their entries would take a gigabyte or more."""
     with pm.Model():
         declare()
         tracemalloc.start()

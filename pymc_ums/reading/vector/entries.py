@@ -14,6 +14,7 @@ from pymc_ums.core.numerics.jit import Array, Index, kernel
 ONE = -1
 """The column of the constant."""
 MOST_ENTRIES = 30_000_000
+LONGEST_ROWS = 700  # of a running sum, on average: the widest band and border hold no more states
 LONG_RUN = 8  # of entries, on average: from there on a loop over each run is the faster
 
 
@@ -91,7 +92,11 @@ class Entries(NamedTuple):
         fresh = np.append(True, np.diff(keys).any(axis=0))
         sums = _running_sums(entries.scale, fresh)
         end = np.where(np.roll(fresh, -1), length, np.roll(time, -1))
-        source, later = ranges(time, np.where(sums == 0, time, end))
+        end = np.where(sums == 0, time, end)
+        of_states = entries.column != ONE
+        if (end - time)[of_states].sum() > LONGEST_ROWS * lines.size:
+            raise TooManyEntriesError(int(np.bincount(line[of_states & (end > time)]).max()))
+        source, later = ranges(time, end)
         return entries._replace(scale=sums).where(source)._replace(row=lines[later, line[source]])
 
 
