@@ -79,10 +79,11 @@ class Duration(Law):
         half = 0.0 if self.resolution is None else self.resolution / 2
         low, high = xp.maximum(self.y - half, 0.0), self.y + half
         least = 0.0 if self.floor is None else self.floor
-        if self.floor is not None and self.resolution is None:
-            low = high = self.y + least
-        elif self.floor is not None:
-            low = xp.where(self.y < (1 + GRID_SLACK) * self.resolution, least, low)
+        if self.floor is not None:
+            if self.resolution is None:
+                low = high = self.y + least
+            else:
+                low = xp.where(self.y < (1 + GRID_SLACK) * self.resolution, least, low)
         if self.lower is not None:
             low = xp.where(self.y <= self.lower, least, low)
             high = xp.where(self.y >= self.upper, np.inf, high)
