@@ -1,5 +1,8 @@
 """Each move alone leaves the posterior invariant, and the tests notice when it does not."""
 
+import copy
+import functools
+
 import numpy as np
 import pytest
 from scipy import special, stats
@@ -124,10 +127,10 @@ SINGLE_MOVES = JOINT_MOVES | {"carried": joint(False, carried=True), "paper": pa
 def geweke(prepare, shape, rows, replicates, repeats, skew=False):
     """Draw (parameters, path, data) from the model and move: the joint law must stay as it is."""
     rng, box = np.random.default_rng(0), BOXES[shape]
-    results, moved, move = [], [], None
+    found, moved, move, prior = [], [], None, Toy(np.ones((rows, N)), box)
     for _ in range(replicates):
         values = special.logit(rng.random(4 * rows))
-        theta = Toy(np.ones((rows, N)), box).constrain(values)
+        theta = prior.constrain(values)
         h, zeta = checks.draw_path(rng, *theta.T[:3], N), theta[:, 3:]
         target = Toy(np.exp(h) * rng.gamma(zeta, 1 / zeta, h.shape), box)
         move = move or prepare(target)
@@ -135,12 +138,12 @@ def geweke(prepare, shape, rows, replicates, repeats, skew=False):
         with np.errstate(all="ignore"):
             for _ in range(repeats):
                 state = move(rng, state)
-        theta, new_h = target.constrain(state.values), state.h.reshape(rows, N)
-        uniforms = stats.gamma.cdf(target.y * theta[:, 3:] / np.exp(new_h), theta[:, 3:])
-        results.append(checks.pivots(theta, box, new_h, uniforms))
-        moved.append(np.mean(new_h != h))
+        found.append((prior.constrain(state.values), state.h.reshape(rows, N), target.y))
+        moved.append(state.h != h.ravel())
     assert np.mean(moved) > 0.25
-    results = np.concatenate(results)
+    theta, h, y = map(np.concatenate, zip(*found, strict=True))
+    uniforms = stats.gamma.cdf(y * theta[:, 3:] / np.exp(h), theta[:, 3:])
+    results = checks.pivots(theta, box, h, uniforms)
     return np.max(np.abs(results.mean(axis=0)) / stats.sem(results))
 
 
@@ -167,19 +170,28 @@ def test_geweke_in_one_series(name):
     assert geweke(SINGLE_MOVES[name], "usual", 1, 2000, 2) < checks.Z_LIMIT
 
 
-def against_quadrature(prepare, data, free, skew=False):
-    """Many copies of one series. Joint moves keep u, so single-site moves go between them."""
+@functools.cache
+def in_the_posterior(data, free):
+    """Many copies of one series, the generator that brought them there, and the right moments."""
     shape, y = DATA[data]
     rng, box, rows = np.random.default_rng(1), BOXES[shape], 2000
     target = Toy(np.tile(y, (rows, 1)), box)
     fixed = list(target.constrain(np.zeros(4))[0])
     expected = checks.quadrature(target.log_likelihood, N, box if free else fixed, nodes=9)
-    walk = joint(walk=True)(target)
-    move, approximation = prepare(target), approximator(target).at(np.zeros(4 * rows))
+    walk, approximation = joint(walk=True)(target), approximator(target).at(np.zeros(4 * rows))
     state = State.at(approximation, approximation.factor.draw(np.zeros(rows * N)))
     with np.errstate(all="ignore"):
-        for _ in range(150):  # to the posterior, from where a move that is wrong drifts off
+        for _ in range(150):
             state = single_site(rng, walk(rng, state) if free else state)
+    return state, rng, expected
+
+
+def against_quadrature(prepare, data, free, skew=False):
+    """A move that is wrong drifts off. Joint moves keep u, so single-site moves go between them."""
+    state, rng, expected = in_the_posterior(data, free)
+    rng, target = copy.deepcopy(rng), state.approximation.target
+    move, rows = prepare(target), target.rows
+    with np.errstate(all="ignore"):
         state = state._replace(approximation=approximator(target, skew).at(state.values))
         for _ in range(40 if skew else 250):
             state = move(rng, state)
