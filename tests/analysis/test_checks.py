@@ -184,8 +184,8 @@ def test_the_grid_repairs_a_bad_first_guess(monkeypatch):
     guess = solver.first_span
 
     def poor(*arguments):
-        low, _, step = guess(*arguments)
-        return solver.Span(low, low + 0.1, 6 * step)
+        low, _, step, rough = guess(*arguments)
+        return solver.Span(low, low + 0.1, 6 * step, rough)
 
     monkeypatch.setattr(solver, "first_span", poor)
     with pm.Model() as model:

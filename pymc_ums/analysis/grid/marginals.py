@@ -22,22 +22,25 @@ def moments(grid: Grid, law: Array) -> tuple[Array, Array]:
 
 def cdf(grid: Grid, law: Array, points: Array) -> Array:
     """Each state's distribution function, at its row of ``points``."""
-    return _cdf(grid.first, law, (points - grid.low[:, None]) / grid.step[:, None])
+    return _cdf(grid.first, law, grid.rough, (points - grid.low[:, None]) / grid.step[:, None])
 
 
 def draw_filtered(rng: np.random.Generator, grid: Grid, states: Index) -> Array:
     """Draw each of ``states`` from its filtered law, which is continuous."""
     out = np.empty(states.size)
     for k, t in enumerate(states):
-        below = _cumulative(grid.filtered[grid.first[t] : grid.first[t + 1]])
+        below = _cumulative(grid.filtered[grid.first[t] : grid.first[t + 1]], grid.rough[t])
         place = np.interp(rng.random(), below, np.arange(below.size)) / _PARTS
         out[k] = grid.low[t] + place * grid.step[t]
     return out
 
 
 @kernel
-def _cumulative(law: Array) -> Array:
-    """The distribution function at each part of each step, by cubics through the log mass."""
+def _cumulative(law: Array, rough: bool) -> Array:
+    """The distribution function at each part of each step, by cubics through the log mass.
+
+    They would overshoot at the walls of a ``rough`` state. Its nodes' masses stay in their cells.
+    """
     w = np.maximum(law - law.max(), -_DEPTH)
     below = np.zeros((w.size - 1) * _PARTS + 1)
     for j in range(w.size - 1):
@@ -47,16 +50,17 @@ def _cumulative(law: Array) -> Array:
         out, base = below[j * _PARTS + 1 :], w[k]
         for i in range(_PARTS):
             x = j - k + (i + 0.5) / _PARTS
-            out[i] = exp(base + x * (d1 + (x - 1) * (d2 + (x - 2) * d3)))
+            cubic = base + x * (d1 + (x - 1) * (d2 + (x - 2) * d3))
+            out[i] = exp(w[j + 2 * i // _PARTS] if rough else cubic)
     below = np.cumsum(below)
     return below / below[-1]
 
 
 @kernel
-def _cdf(first: Index, law: Array, places: Array) -> Array:
+def _cdf(first: Index, law: Array, rough: Array, places: Array) -> Array:
     out = np.empty(places.shape)
     for t in range(places.shape[0]):
-        below = _cumulative(law[first[t] : first[t + 1]])
+        below = _cumulative(law[first[t] : first[t + 1]], rough[t])
         for k in range(places.shape[1]):
             place = min(max(places[t, k] * _PARTS, 0.0), below.size - 1.0)
             i = min(math.floor(place), below.size - 2)

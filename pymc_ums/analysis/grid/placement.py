@@ -1,13 +1,15 @@
 """Where to put each state's nodes: a Gaussian first guess, and its repair after a pass.
 
 The trapezoid rule with step d integrates a Gaussian of precision p with a relative error of
-``2 exp(-2 pi^2 / (p d^2))``. Every likelihood here is log-concave in the state.
+``2 exp(-2 pi^2 / (p d^2))``. The first guess is for the families, whose likelihoods are
+log-concave in the state; `survey` has that of other laws.
 """
 
 import math
 from typing import Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pymc_ums.analysis.grid.passes import FLOOR
 from pymc_ums.core.gaussian.algebra import START, Marks
@@ -32,6 +34,7 @@ class Span(NamedTuple):
     low: Array
     high: Array
     step: Array
+    rough: NDArray[np.bool_]  # see `roughness`
 
 
 class Transitions(NamedTuple):
@@ -61,18 +64,18 @@ def first_span(
     model: Conditional, marks: Marks, moves: Transitions, guesses: list[Array], purpose: Purpose
 ) -> Span:
     """From the Laplace approximation."""
-    prior, sharpness = moves.precision(), _sharpness(model, marks.size)
-    precision, linear, mode = _laplace(model, marks, prior + sharpness**2, guesses)
+    prior, rate = moves.precision(), sharpness(model, marks.size)
+    precision, linear, mode = _laplace(model, marks, prior + rate**2, guesses)
     # Away from the mode a likelihood may be flatter or sharper, so err on both sides.
     pseudo = 0.7 * precision, linear - 0.3 * precision * mode
-    low, high = _cover(*moves, *pseudo, purpose == "prediction", purpose == "leave-one-out")
-    step = np.minimum(SPACING / np.sqrt(prior + 1.5 * precision), WALL_SPACING / sharpness)
-    return Span(low, high, step)
+    low, high = cover(*moves, *pseudo, purpose == "prediction", purpose == "leave-one-out")
+    step = np.minimum(SPACING / np.sqrt(prior + 1.5 * precision), WALL_SPACING / rate)
+    return Span(low, high, step, np.zeros(marks.size, bool))
 
 
-def _sharpness(model: Conditional, states: int) -> Array:
+def sharpness(model: Conditional, states: int) -> Array:
     """The largest rate at which a state moves the x of its observations' ``e^x``."""
-    sharpness = np.zeros(states)
+    largest = np.zeros(states)
     for term in model.terms:
         shape = term.form if isinstance(term.form, LogBeta) else term.form.kernel()
         if shape is not None:
@@ -80,11 +83,11 @@ def _sharpness(model: Conditional, states: int) -> Array:
             rate = np.abs(shape.c * term.slope) * np.ones(index.size)
             if term.inactive is not None:
                 rate[term.inactive] = 0.0
-            np.fmax.at(sharpness, index, rate)
-    return sharpness
+            np.fmax.at(largest, index, rate)
+    return largest
 
 
-def _fit(model: Conditional, paths: Array) -> Array:
+def fit_by_state(model: Conditional, paths: Array) -> Array:
     """By state, the log-likelihood of each row of ``paths``."""
     total = np.zeros(paths.shape)
     for term in model.terms:
@@ -95,7 +98,7 @@ def _fit(model: Conditional, paths: Array) -> Array:
     return total
 
 
-def _start(model: Conditional, states: int, guesses: list[Array]) -> Array:
+def start(model: Conditional, states: int, guesses: list[Array]) -> Array:
     """The best of each state's lowest and highest suggestion, and of the prior's level."""
     options = np.full((3, states), np.nan)
     options[2] = model.prior.level
@@ -106,16 +109,16 @@ def _start(model: Conditional, states: int, guesses: list[Array]) -> Array:
         np.fmin.at(options[0], index, h)
         np.fmax.at(options[1], index, h)
     options = np.where(np.isnan(options), options[2], options)
-    return options[np.argmax(np.fmax(_fit(model, options), FLOOR), axis=0), np.arange(states)]
+    return options[np.argmax(np.fmax(fit_by_state(model, options), FLOOR), axis=0), np.arange(states)]
 
 
 def _laplace(
     model: Conditional, marks: Marks, least: Array, guesses: list[Array]
 ) -> tuple[Array, Array, Array]:
     """The pseudo-data at the path's mode, and that mode, by Newton's method with halved steps."""
-    h, precision = _start(model, marks.size, guesses), np.zeros(marks.size)
+    h, precision = start(model, marks.size, guesses), np.zeros(marks.size)
     delta = 0.05 / np.sqrt(least)
-    fit = _fit(model, h + _STENCIL * delta)
+    fit = fit_by_state(model, h + _STENCIL * delta)
     height = fit[1].sum() + model.prior.log_kernel(h).sum()
     for _ in range(200):
         precision = np.maximum((2 * fit[1] - fit[0] - fit[2]) / delta**2, 0.0)
@@ -125,7 +128,7 @@ def _laplace(
         if not np.max(np.abs(move) / delta) > 10:
             break
         for _ in range(40):
-            fit = _fit(model, h + move + _STENCIL * delta)
+            fit = fit_by_state(model, h + move + _STENCIL * delta)
             reached = fit[1].sum() + model.prior.log_kernel(h + move).sum()
             if reached > height:
                 break
@@ -137,7 +140,7 @@ def _laplace(
 
 
 @kernel
-def _cover(
+def cover(
     shift: Array,
     gain: Array,
     sd: Array,

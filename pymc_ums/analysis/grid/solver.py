@@ -1,15 +1,18 @@
 """A filter and smoother by quadrature, which refines its grid until it can vouch for it."""
 
+from collections.abc import Iterable
 from dataclasses import fields
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from pymc_ums.analysis.grid import passes
+from pymc_ums.analysis.grid import passes, roughness, survey
 from pymc_ums.analysis.grid.passes import BLOCK, FLOOR
 from pymc_ums.analysis.grid.placement import Purpose, Span, Transitions, faults, first_span
 from pymc_ums.core.gaussian.algebra import Marks
+from pymc_ums.core.likelihood.forms import Form
+from pymc_ums.core.likelihood.general import General
 from pymc_ums.core.likelihood.terms import Term
 from pymc_ums.core.numerics.jit import Array, Column, Index, kernel
 from pymc_ums.core.target import Conditional
@@ -43,6 +46,13 @@ def take(column: Column, positions: Index) -> Column:
     return column[positions] if isinstance(column, np.ndarray) else column
 
 
+def _repeated(form: Form, positions: Index) -> Form:
+    if isinstance(form, General):
+        return form.take(positions)
+    columns = [getattr(form, x.name) for x in fields(form)]  # type: ignore[arg-type]
+    return form.of([take(x, positions) for x in columns], positions.size)
+
+
 class Grid:
     """One pass of the filter. Arrays over nodes hold log masses, which each state's add to 1."""
 
@@ -55,14 +65,13 @@ class Grid:
                 f"it would take more than {MOST_NODES:,} nodes: state {worst} ranges over "
                 f"{span.high[worst] - span.low[worst]:.3g} in steps of {span.step[worst]:.3g}"
             )
-        self.marks, self.moves, self.step = marks, moves, span.step
+        self.marks, self.moves, self.step, self.rough = marks, moves, span.step, span.rough
+        self._model = model
         self.sizes = BLOCK * blocks.astype(np.intp)
         self.first = np.append(0, np.cumsum(self.sizes))
         self.low = 0.5 * (span.low + span.high - (self.sizes - 1) * span.step)
         self.seen = [self._see(term) for term in model.terms]
-        self.fit = np.zeros(self.first[-1])
-        for seen in self.seen:
-            _gather(self.fit, self.first, seen.states, seen.first, seen.fit, False)
+        self.fit = self._total(self.seen)
         shift, gain, sd = moves
         links = np.empty((marks.size, 5))
         links[:, passes.TO], links[:, passes.TO_STEP] = (self.low - shift) / sd, self.step / sd
@@ -72,7 +81,13 @@ class Grid:
         self._chain = self.first, links, marks
         self.predicted, self.filtered, self.terms = passes.forward(*self._chain, self.fit)
 
-    def _see(self, term: Term) -> Seen:
+    def _total(self, seen: Iterable[Seen]) -> Array:
+        fit = np.zeros(self.first[-1])
+        for own in seen:
+            _gather(fit, self.first, own.states, own.first, own.fit, False)
+        return fit
+
+    def _see(self, term: Term, shift: float = 0.0) -> Seen:
         index = np.arange(self.marks.size) if term.index is None else term.index
         positions = np.arange(index.size)
         if term.inactive is not None:
@@ -84,11 +99,17 @@ class Grid:
         state = index[owner]
         skipped = BLOCK * (np.arange(owner.size) - np.repeat(first[:-1], blocks))
         slope, step = take(term.slope, owner), self.step[state]
-        eta = (slope * step) * _ROWS
+        eta = (slope * step) * (_ROWS + shift)
         eta += take(term.offset, owner) + slope * (self.low[state] + skipped * step)
-        columns = [getattr(term.form, x.name) for x in fields(term.form)]  # type: ignore[arg-type]
-        form = term.form.of([take(x, owner) for x in columns], owner.size)
-        return Seen(positions, states, BLOCK * first, owner, eta, _by_node(form.log_density(eta)))
+        fit = _by_node(_repeated(term.form, owner).log_density(eta))
+        if isinstance(term.form, General) and not shift and (rough := self.rough[state]).any():
+            fit.reshape(-1, BLOCK)[rough] = roughness.log_weights(
+                term.form.take(np.repeat(owner[rough], BLOCK)),
+                eta.T[rough].ravel(),
+                np.repeat((slope * step)[rough], BLOCK),
+                BLOCK * np.append(0, np.cumsum(blocks[self.rough[states]])),
+            ).reshape(-1, BLOCK)
+        return Seen(positions, states, BLOCK * first, owner, eta, fit)
 
     @cached_property
     def nodes(self) -> Array:
@@ -153,7 +174,17 @@ class Grid:
         if not (np.all(self.terms > FLOOR / 2) and np.isfinite(carried.sum())):
             raise GridError("the likelihood is zero, or overflows, at every state in reach")
         prior = self.moves.precision() * self.step**2
-        below, above, coarse = faults(self.first, prior, self.fit, seeds, posterior, carried)
+        general = [isinstance(term.form, General) for term in self._model.terms]
+        fit = self.fit
+        if self.rough.any():  # the weights of a rough state need not be smooth
+            families = self._total(x for x, y in zip(self.seen, general, strict=True) if not y)
+            fit = np.where(np.repeat(self.rough, self.sizes), families, fit)
+        below, above, coarse = faults(self.first, prior, fit, seeds, posterior, carried)
+        rough = self.rough
+        if any(general):
+            states = np.concatenate([x.states for x, y in zip(self.seen, general, strict=True) if y])
+            counts = np.bincount(states, minlength=prior.size)
+            coarse, rough = self._roughness(coarse, counts, np.sqrt(prior))
         if not (below.any() or above.any() or np.any(coarse > 1)):
             return None
         # A state that was cut short has hidden the needs of its neighbours, so they grow too.
@@ -161,8 +192,33 @@ class Grid:
         return Span(
             self.low - below,
             self.low + (self.sizes - 1.001) * self.step + above,
-            self.step / np.where(coarse > 0.95, np.minimum(1.2 * coarse, 3.0), 1.0),
+            self.step / _refinement(coarse),
+            rough,
         )
+
+    def _roughness(self, coarse: Array, counts: Index, spacing: Array) -> tuple[Array, Array]:
+        """``coarse`` with the needs of each state's ``counts`` general laws, and the rough states.
+
+        A state becomes rough if its integrals still depend on where the nodes lie, at a
+        ``spacing`` that would be fine enough for a rough one.
+        """
+        laws, error = (self.predicted, self.predicted + self._later), np.zeros(coarse.size)
+        for shift in roughness.SHIFTS if np.any(counts[~self.rough]) else ():
+            shifted = self._total(self._see(term, shift) for term in self._model.terms)
+            for law in laws:
+                error = np.fmax(error, roughness.aliasing(self.first, law, self.fit, shifted, shift))
+        failed = (error > roughness.TOLERANCE) & (counts > 0) & ~self.rough
+        excess = spacing / np.where(counts > 1, roughness.CROWDED_SPACING, roughness.ROUGH_SPACING)
+        coarse = np.where(failed, np.maximum(np.minimum(coarse, 2.0), 1.5), coarse)
+        rough = self.rough | (failed & (spacing < roughness.ROUGH_SPACING * _refinement(coarse)))
+        if self.rough.any():
+            needs = np.maximum(*(roughness.coarseness(self.first, x, self.fit) for x in laws))
+            coarse = np.where(self.rough, np.maximum(coarse, needs), coarse)
+        return np.where(rough, np.maximum(coarse, excess), coarse), rough
+
+
+def _refinement(coarse: Array) -> Array:
+    return np.where(coarse > 0.95, np.minimum(1.2 * coarse, 3.0), 1.0)
 
 
 def solve(model: Conditional, marks: Marks, guesses: list[Array], purpose: Purpose) -> Grid:
@@ -176,8 +232,12 @@ def solve(model: Conditional, marks: Marks, guesses: list[Array], purpose: Purpo
         moves = Transitions.of(model.prior)
         if not np.isfinite(np.sum(moves) + model.prior.coefficients.sum()):
             raise InvalidParametersError("the parameters of the path are out of range")
-        span: Span | None = first_span(model, marks, moves, guesses, purpose)
-        if span is not None and np.isnan(span.low).any() and _is_invalid(model, marks):
+        if any(isinstance(term.form, General) for term in model.terms):
+            invalid = _is_invalid(model, marks)
+            span = None if invalid else survey.first_span(model, moves, guesses, purpose)
+        else:
+            span = first_span(model, marks, moves, guesses, purpose)
+        if span is None or (np.isnan(span.low).any() and _is_invalid(model, marks)):
             raise InvalidParametersError("the parameters of the observations are out of range")
         for _ in range(MOST_ROUNDS):
             assert span is not None

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import TypeGuard
 
 import numpy as np
 
@@ -13,6 +14,8 @@ NEAR = 8.0  # every search goes this far. Much further out, a density may have l
 GAIN = 0.05  # of the log density: a smaller one is not worth going for
 WALL_HEIGHT = 15.0
 """A log density that ends within this of its peak has a wall. Lower down, it merely underflows."""
+CLEARANCE = 1e-3  # from a wall, in eta
+_SIDES = np.array([[-1.0], [1.0]])
 
 
 @dataclass
@@ -57,7 +60,47 @@ class General(Form):
             search.offer(middle - width, going)
             search.offer(middle + width, going)
             width[~(search.height > search.lowest + 4 * GAIN)] = 0.0
-        return search.best
+        # A peak against a wall would be lost to rounding.
+        low, high = np.isfinite(self.log_density(search.best + _SIDES * CLEARANCE))
+        return search.best + CLEARANCE * (high.astype(float) - low)
+
+    def softened(self, nodes: Array) -> Array:
+        """The log density at three nodes about each centre, with steep slopes in place of walls.
+
+        A parabola through them is close to that of expectation propagation at a truncation.
+        """
+        density = self.log_density(nodes)
+        rows, own = np.nonzero(density == -np.inf)
+        if not own.size:
+            return density
+        form, given = self.take(own), nodes[rows, own]
+        inside = nodes[np.argmax(density[:, own], axis=0), own]
+        if (lost := np.flatnonzero(density[:, own].max(axis=0) == -np.inf)).size:
+            inside[lost] = form.take(lost).peak([given[lost]], lost.size)
+        # By its own sd alone, a centre would grow narrower and its slope steeper without end.
+        sd = (nodes[2] - nodes[1]) / np.sqrt(3)
+        edge, outside, sd = inside, given, np.maximum(sd[own], np.quantile(sd, 0.75))
+        for _ in range(60):
+            # Each stops for itself, or one series would depend on another's parameters.
+            if not (going := np.abs(outside - edge) > 1e-3 * sd).any():
+                break
+            middle = 0.5 * (edge + outside)
+            possible = form.log_density(middle[None])[0] > -np.inf
+            edge = np.where(going & possible, middle, edge)
+            outside = np.where(going & ~possible, middle, outside)
+        # Keep a little way off, since the density may fall to zero by itself.
+        beyond = np.abs(given - edge) / sd
+        near = edge + np.sign(inside - edge) * np.minimum(0.2 * beyond * sd, np.abs(inside - edge))
+        density[rows, own] = form.log_density(near[None])[0] - 3 * beyond * (1 + beyond)
+        return density
+
+    def width(self, peak: Array) -> Array:
+        """How far from ``peak`` the log density has dropped by 1 on both sides, within 10%."""
+        least, power = self.log_density(peak[None])[0] - 1.0, np.zeros(peak.size)
+        for change in 16.0 / 2 ** np.arange(8):
+            high = self.log_density(peak + _SIDES * 2.0**power).max(axis=0) > least
+            power += np.where(high, change, -change)
+        return 2.0**power
 
     def has_walls(self, peak: Array) -> bool:
         """Does some observation's density drop to zero from where it is still high?"""
@@ -78,6 +121,11 @@ class General(Form):
             if np.any(ends & np.isfinite(outer + least)):
                 return True
         return False
+
+
+def is_walled(form: object) -> TypeGuard[General]:
+    """Does its density drop to zero from where it is still high?"""
+    return isinstance(form, General) and form.walled
 
 
 class _Search:

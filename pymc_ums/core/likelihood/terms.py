@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_ums.core.gaussian.ar1 import Diagonal
 from pymc_ums.core.likelihood.forms import Form
+from pymc_ums.core.likelihood.general import is_walled
 from pymc_ums.core.numerics.jit import Array, Column, Index, at, kernel
 
 NODES = math.sqrt(3) * np.array([[-1.0], [0.0], [1.0]])
@@ -65,7 +66,8 @@ class Term(NamedTuple):
 
     def parabolas(self, nodes: Array) -> Diagonal:
         """Pseudo-data in eta, with the log-likelihood's expected slope and curvature."""
-        return Diagonal(*_parabolas(nodes, self.log_density(nodes)))
+        density = self.form.softened(nodes) if is_walled(self.form) else self.log_density(nodes)
+        return Diagonal(*_parabolas(nodes, density))
 
     def add_to(self, total: Diagonal, own: Diagonal) -> None:
         """Add pseudo-data in eta to those of the states."""

@@ -4,6 +4,7 @@ import numpy as np
 
 from pymc_ums.core.approximation.gaussian import State, Whitened
 from pymc_ums.core.likelihood import mixtures
+from pymc_ums.core.moves import loosened
 from pymc_ums.core.moves.block import block_move
 from pymc_ums.core.moves.effects import effects_move
 from pymc_ums.core.moves.joint import joint_moves
@@ -70,6 +71,8 @@ class AdaptiveSampler(Sampler[AdaptiveTuning]):
 def _move_path(
     rng: np.random.Generator, state: State, tuning: AdaptiveTuning, tune: bool, mixed: bool
 ) -> tuple[State, PathInfo, AdaptiveTuning]:
+    if mixed and loosened.suits(state):
+        return *loosened.loosened_move(rng, state, tuning.gaussian_knots.cost), tuning
     knots = tuning.mixture_knots if mixed else tuning.gaussian_knots
     table = mixtures.REFITTED if mixed else None
     state, info = block_move(rng, state, knots.cost, knots.budget, table)

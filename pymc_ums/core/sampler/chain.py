@@ -12,6 +12,7 @@ from pymc_ums.core.moves.single_site import single_site_move
 from pymc_ums.core.numerics.jit import Array, Index, kernel
 from pymc_ums.core.target import Target
 from pymc_ums.core.tuning.records import AdaptiveTuning, Memory, PaperTuning
+from pymc_ums.core.tuning.walls import move_inside
 from pymc_ums.core.tuning.warm_start import WarmStart, cold_start, warm_start
 
 LEAD_IN = 40
@@ -105,7 +106,8 @@ class Sampler(ABC, Generic[Tuning]):
                 jumped[index] += spread * (root @ rng.standard_normal((*index.shape, 1)))[..., 0]
             approximation = approximator.at(jumped)
             u = rng.standard_normal(self.target.marks.size)
-            state = State.at(approximation, approximation.factor.draw(u))
+            h = move_inside(self.target, jumped, approximation.factor.draw(u))
+            state = State.at(approximation, h)
             if np.isfinite(state.model.log_prior + approximation.log_density(*state[1:])).all():
                 return jumped, state.h
         raise FloatingPointError(

@@ -3,12 +3,14 @@
 A scalar state has its moments in closed form. For a vector state a few fixed draws stand in.
 """
 
+from collections.abc import Iterable
 from functools import lru_cache, reduce
 from typing import Any
 
 import numpy as np
 
 from pymc_ums.core.approximation.gaussian import Approximation, Approximator
+from pymc_ums.core.likelihood.general import is_walled
 from pymc_ums.core.likelihood.terms import NODES, WEIGHTS, Centre, Term
 from pymc_ums.core.numerics.ascent import Objective
 from pymc_ums.core.numerics.jit import Array
@@ -56,6 +58,13 @@ def _fixed_draws(size: int) -> Array:
     return draws / np.sqrt(np.mean(draws**2, axis=0))
 
 
+def _at_nodes(term: Term, centre: Centre) -> Iterable[Array]:
+    """The log density at each of the three nodes: one at a time, for memory."""
+    if is_walled(term.form):
+        return term.form.softened(term.nodes(centre))
+    return (term.log_density((centre.mean + node * centre.sd)[None])[0] for node in NODES)
+
+
 def bound(target: Target, centres: tuple[Centre, ...]) -> Objective:
     """The evidence lower bound of the Gaussian approximation."""
     approximator = Approximator(target, centres)
@@ -72,8 +81,7 @@ def bound(target: Target, centres: tuple[Centre, ...]) -> Objective:
             0.5 * approximation.pseudo.precision * variance
         )  # the prior's and the entropy's share
         for term, eta in zip(approximation.model.terms, moments, strict=True):
-            for node, weight in zip(NODES, WEIGHTS, strict=True):  # one at a time, for memory
-                density = term.log_density((eta.mean + node * eta.sd)[None])[0]
+            for density, weight in zip(_at_nodes(term, eta), WEIGHTS, strict=True):
                 expected += weight * term.by_state(density, mean.size)
         return approximation.model.with_priors(approximation.log_density(mean, expected))
 
@@ -96,16 +104,17 @@ def _guarded_step(term: Term, old: Centre, aim: Centre) -> tuple[Centre, float]:
     """A centre on the way to ``aim``, and the longest distance that was to go, in sds."""
 
     def worst(centre: Centre) -> Array:
-        nodes = (centre.mean + node * centre.sd for node in NODES)
-        return reduce(np.minimum, (term.log_density(eta[None])[0] for eta in nodes))
+        return reduce(np.minimum, _at_nodes(term, centre))
 
     floor = 1e-6 * (1e-3 + np.abs(old.mean))  # below it, rounding hides the curvature
     shift = np.nan_to_num(aim.mean - old.mean, copy=False)
     growth = np.nan_to_num(np.log(np.maximum(aim.sd, floor) / old.sd), copy=False)
     # A step from a flat stretch can land far up the exponential wall, and from there each step
     # back is tiny. So halve the step of any observation that would lose too much.
-    least = 2 * worst(old) - term.log_density(old.mean[None])[0] - 10.0
-    length = np.full(shift.size, 0.8)
+    below, middle, above = _at_nodes(term, old)
+    least = 2 * np.minimum(np.minimum(below, middle), above) - middle - 10.0
+    del below, middle, above
+    length = np.full(shift.size, 0.4 if is_walled(term.form) else 0.8)
     for _ in range(12):
         centre = Centre(old.mean + length * shift, old.sd * np.exp(length * growth))
         too_far = ~(worst(centre) >= least)
