@@ -15,6 +15,7 @@ from pymc_ums.analysis.block_filter import EXACT, check_apart
 from pymc_ums.analysis.draws import Draws, Seed, Trace, group
 from pymc_ums.analysis.filtering import PathFilter
 from pymc_ums.analysis.grid.passes import BLOCK, log_sums
+from pymc_ums.analysis.grid.predictive_cdf import PredictiveCdf
 from pymc_ums.analysis.grid.solver import Grid, Seen
 from pymc_ums.analysis.variables import Variables, unsupported
 from pymc_ums.core.numerics.jit import Array
@@ -175,13 +176,21 @@ def loo_log_likelihood(
 def _grid_residuals(
     variables: Variables, structure: Structure, chosen: Draws, rng: np.random.Generator
 ) -> Iterator[Result]:
-    path_filter = PathFilter(variables, structure)
-    results = _blanks(path_filter, chosen)
+    path_filter = _of_laws(variables, structure, "compute residuals")
+    results, target = _blanks(path_filter, chosen), path_filter.target
     uniforms = [rng.random(result.shape[1:]) for result in results]
+    general = {
+        k: PredictiveCdf(variables, structure.path, x.rv)
+        for k, x in enumerate(path_filter.observed)
+        if x.density is not None and x.first
+    }
     for i, (values, grid) in enumerate(path_filter.run(chosen, "prediction")):
-        laws = path_filter.target.laws(values)
+        laws = target.laws(values)
         for k, seen, state in _pieces(path_filter, grid, grid.before_each):
-            below, up_to = _expected_cdf(laws[k], seen, state)
+            if k in general:
+                below, up_to = general[k](target.point_at(values), grid, seen, state)
+            else:
+                below, up_to = _expected_cdf(laws[k], seen, state)
             residual = below + uniforms[k][seen.positions] * (up_to - below)
             results[k][i, seen.positions] = np.clip(residual, 0.0, 1.0)
     return _as_declared(path_filter, results, "compute residuals")
@@ -190,12 +199,19 @@ def _grid_residuals(
 def _grid_leave_one_out(
     variables: Variables, structure: Structure, chosen: Draws
 ) -> Iterator[Result]:
-    path_filter = PathFilter(variables, structure)
+    path_filter = _of_laws(variables, structure, "leave observations out")
     results = _blanks(path_filter, chosen)
     for i, (_, grid) in enumerate(path_filter.run(chosen, "leave-one-out")):
         for k, seen, state in _pieces(path_filter, grid, grid.without_each):
             results[k][i, seen.positions] = log_sums(seen.first, state + seen.fit)
     return _as_declared(path_filter, results, "leave observations out")
+
+
+def _of_laws(variables: Variables, structure: Structure, task: str) -> PathFilter:
+    for potential in (x for x in structure.children if x in variables.model.potentials):
+        reason = "a Potential has no law, and no observations. Write it as a distribution"
+        raise unsupported(task, potential, reason)
+    return PathFilter(variables, structure)
 
 
 def _leading_axes(variables: Variables, name: str, ndim: int) -> tuple[list[str], dict[str, Any]]:
@@ -220,7 +236,8 @@ def _pieces(
 ) -> Iterator[tuple[int, Seen, Array]]:
     """Each term that has observations, with the position of its variable and its states' laws."""
     owners = [k for k, observed in enumerate(path_filter.observed) for _ in observed.pieces]
-    return (x for x in zip(owners, grid.seen, laws, strict=True) if x[1].positions.size)
+    pieces = zip(owners, grid.seen, laws, strict=True)
+    return (x for x in pieces if x[1].positions.size and path_filter.observed[x[0]].first)
 
 
 def _expected_cdf(law: Law, seen: Seen, state: Array) -> tuple[Array, Array]:
@@ -243,12 +260,18 @@ def _expected_cdf(law: Law, seen: Seen, state: Array) -> tuple[Array, Array]:
 
 def _as_declared(path_filter: PathFilter, results: list[Array], task: str) -> Iterator[Result]:
     """Each variable's results in the shape of its data."""
-    for observed, result in zip(path_filter.observed, results, strict=True):
+    indices = path_filter.target.indices
+    for observed, result, index in zip(path_filter.observed, results, indices, strict=True):
+        if not observed.first:
+            continue
         series = path_filter.variables.series(observed.rv)
-        whole = result
-        if result.shape[1] != series.data.size:
-            whole = np.full((len(result), series.data.size), np.nan)
+        whole, missing = result, np.isnan(series.data)
+        if observed.density is not None:  # an observation may be a vector
+            missing = missing.any(axis=tuple(range(index.ndim, missing.ndim)))
+        if result.shape[1] != missing.size:
+            whole = np.full((len(result), missing.size), np.nan)
             whole[:, series.places] = result
-        if np.isnan(whole[:, ~np.isnan(series.data).ravel()]).any():
+        whole[:, missing.ravel()] = np.nan
+        if np.isnan(whole[:, ~missing.ravel()]).any():
             raise unsupported(task, series.name, "its law gave NaN. Check its parameters' draws")
-        yield series.name, whole.reshape(-1, *series.data.shape), EXACT
+        yield series.name, whole.reshape(-1, *missing.shape), EXACT

@@ -65,7 +65,7 @@ class Factor:
                 "minibatch or a .dist(). Name that variable in the model"
             )
         if integrated_out:
-            arrays = [_wall(x) for x in _conditions(logp) if self._reader.sees(x)]
+            arrays = [_wall(x) for x in conditions(logp) if self._reader.sees(x)]
             arrays = arrays if model.check_bounds else []
         else:
             arrays = summands(logp, self._reader.sees) if variable in model.potentials else [logp]
@@ -131,7 +131,7 @@ def _observed_logp(model: Model, rv: Variable) -> tuple[Variable, Variable]:
     return pt.where(gaps, 0.0, logp), y
 
 
-def _conditions(logp: Variable) -> list[Variable]:
+def conditions(logp: Variable) -> list[Variable]:
     """The arrays of which PyMC's parameter checks require every element."""
     checks = [x.owner for x in ancestors([logp]) if x.owner]
     stack = [

@@ -92,6 +92,11 @@ class ModelTarget:
         slots = self._slots[: len(self.graphs.own)]
         return {name: values[part].reshape(shape).copy() for name, part, shape in slots}
 
+    def point_at(self, values: Array) -> dict[str, np.ndarray]:
+        """The model's initial point, with all that ``values`` holds in its place."""
+        own = {name: values[part].reshape(shape) for name, part, shape in self._slots}
+        return self.point | {name: x.astype(self.point[name].dtype) for name, x in own.items()}
+
     def name_of(self, coordinate: int) -> str:
         """Of the random variable that a coordinate of the values belongs to."""
         (value,) = (

@@ -109,7 +109,9 @@ def start(model: Conditional, states: int, guesses: list[Array]) -> Array:
         np.fmin.at(options[0], index, h)
         np.fmax.at(options[1], index, h)
     options = np.where(np.isnan(options), options[2], options)
-    return options[np.argmax(np.fmax(fit_by_state(model, options), FLOOR), axis=0), np.arange(states)]
+    return options[
+        np.argmax(np.fmax(fit_by_state(model, options), FLOOR), axis=0), np.arange(states)
+    ]
 
 
 def _laplace(

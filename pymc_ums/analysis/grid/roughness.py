@@ -79,7 +79,13 @@ def aliasing(first: Index, smooth: Array, fit: Array, shifted: Array, shift: flo
         a, b = first[t], first[t + 1]
         for j in range(a, b):
             k = min(max(j - 1, a), b - 4)
-            w0, w1, w2, w3, x = smooth[k], smooth[k + 1], smooth[k + 2], smooth[k + 3], j - k + shift
+            w0, w1, w2, w3, x = (
+                smooth[k],
+                smooth[k + 1],
+                smooth[k + 2],
+                smooth[k + 3],
+                j - k + shift,
+            )
             d2, d3 = (w2 - 2 * w1 + w0) / 2, (w3 - 3 * w2 + 3 * w1 - w0) / 6
             moved[j] = shifted[j] + w0 + x * (w1 - w0 + (x - 1) * (d2 + (x - 2) * d3))
         out[t] = abs(log_sum(moved[a:b]) - log_sum(smooth[a:b] + fit[a:b]))

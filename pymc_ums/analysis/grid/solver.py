@@ -182,7 +182,9 @@ class Grid:
         below, above, coarse = faults(self.first, prior, fit, seeds, posterior, carried)
         rough = self.rough
         if any(general):
-            states = np.concatenate([x.states for x, y in zip(self.seen, general, strict=True) if y])
+            states = np.concatenate(
+                [x.states for x, y in zip(self.seen, general, strict=True) if y]
+            )
             counts = np.bincount(states, minlength=prior.size)
             coarse, rough = self._roughness(coarse, counts, np.sqrt(prior))
         if not (below.any() or above.any() or np.any(coarse > 1)):
@@ -206,7 +208,9 @@ class Grid:
         for shift in roughness.SHIFTS if np.any(counts[~self.rough]) else ():
             shifted = self._total(self._see(term, shift) for term in self._model.terms)
             for law in laws:
-                error = np.fmax(error, roughness.aliasing(self.first, law, self.fit, shifted, shift))
+                error = np.fmax(
+                    error, roughness.aliasing(self.first, law, self.fit, shifted, shift)
+                )
         failed = (error > roughness.TOLERANCE) & (counts > 0) & ~self.rough
         excess = spacing / np.where(counts > 1, roughness.CROWDED_SPACING, roughness.ROUGH_SPACING)
         coarse = np.where(failed, np.maximum(np.minimum(coarse, 2.0), 1.5), coarse)

@@ -64,7 +64,10 @@ def _climb(model: Conditional, h: Array, scale: Array, least: Array) -> tuple[Ar
         curvature = np.where(clear, np.maximum(2 * fit - below - above, 0.0) / delta**2, 0.0)
         precision = np.where(clear, np.maximum(curvature, least), scale**-2)
         linear = np.where(clear, (above - below) / (2 * delta), 0.0) + precision * h
-        move, before = model.prior.factorise(Diagonal(precision, linear)).solve() - h, height(h, fit)
+        move, before = (
+            model.prior.factorise(Diagonal(precision, linear)).solve() - h,
+            height(h, fit),
+        )
         while np.max(np.abs(move) / scale) > 0.5 and np.isfinite(move).all():
             reached = fit_by_state(model, (h + move)[None])[0]
             possible = np.isfinite(reached)

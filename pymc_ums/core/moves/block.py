@@ -11,7 +11,12 @@ from pymc_ums.core.numerics.jit import Array, kernel
 
 
 def block_move(
-    rng: np.random.Generator, state: State, cost: Array, budget: float, table: mixtures.Table | None, pseudo: PseudoData | None = None
+    rng: np.random.Generator,
+    state: State,
+    cost: Array,
+    budget: float,
+    table: mixtures.Table | None,
+    pseudo: PseudoData | None = None,
 ) -> tuple[State, PathInfo]:
     """Accept the path block by block.
 
