@@ -45,7 +45,7 @@ def read_path(rv: Variable) -> PathGraph:
     if isinstance(op, VectorChainRV):
         raise _unsupported(rv, "it has several lags or a vector state", "Use one lag and one state")
     if isinstance(op, LatentAR1RV):
-        return _stationary(*parameters, varying=isinstance(op, VaryingLatentAR1RV))
+        return _stationary(parameters, varying=isinstance(op, VaryingLatentAR1RV))
     if isinstance(op, AutoRegressiveRV):
         if op.ar_order != 1:
             raise _unsupported(rv, f"it is an AR({op.ar_order})", "Use one lag")
@@ -65,10 +65,8 @@ def read_path(rv: Variable) -> PathGraph:
     return _chain(*start, as_float(1)[None], sigma, drift)
 
 
-def _stationary(
-    level: Variable, phi: Variable, sigma: Variable, restart: Variable, varying: bool
-) -> PathGraph:
-    level, phi, sigma, zero = map(as_float, (level, phi, sigma, 0))
+def _stationary(parameters: list[Variable], varying: bool) -> PathGraph:
+    (level, phi, sigma), restart, zero = map(as_float, parameters[:3]), parameters[3], as_float(0)
     first_sd = sigma / pt.sqrt((1 - phi) * (1 + phi))
     valid = (sigma > 0) & (first_sd > 0) & (first_sd < np.inf)
     # Only a fresh state reads first_sd. At other times the drift carries the NaN.

@@ -193,7 +193,8 @@ def _predictor(graph: Variable, state: Variable, random: set[Variable]) -> Seque
     """
     zero, one = as_float(0), as_float(1)
     lines, seeing, moving = {state: (zero, one)}, {state}, set(random)
-    differences, best = set(), state
+    differences: set[Variable] = set()
+    best = state
     for x in in_order([graph]):
         inputs = x.owner.inputs if x.owner else []
         if moving.intersection(inputs):
@@ -229,7 +230,8 @@ def _predictor(graph: Variable, state: Variable, random: set[Variable]) -> Seque
 
 def _last_free(graph: Variable, eta: Variable) -> list[Variable]:
     """The variables that are free of eta and not constant, and that meet it in their next step."""
-    seeing, varying, free = {eta}, set(), []
+    seeing, free = {eta}, []
+    varying: set[Variable] = set()
     for x in in_order([graph]):
         inputs = x.owner.inputs if x.owner else []
         if seeing.intersection(inputs):

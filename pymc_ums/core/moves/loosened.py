@@ -45,7 +45,7 @@ def loosened_move(rng: np.random.Generator, state: State, misfit: Array) -> tupl
 
 @kernel
 def _nearby(x: Array, memory: Array) -> Array:
-    """Sums of ``x`` around each state, in which ``memory[t]`` discounts the step from t to t + 1."""
+    """Sums of ``x`` around each state. ``memory[t]`` discounts the step from t to t + 1."""
     before, after = x.copy(), x.copy()
     for t in range(1, x.size):
         before[t] += memory[t - 1] * before[t - 1]
