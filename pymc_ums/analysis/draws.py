@@ -100,9 +100,14 @@ class Draws:
     def values(self, name: str, shape: tuple[int, ...]) -> np.ndarray:
         """The draws of a variable that has ``shape`` in the model, with the chains end to end."""
         if self._respelling and self.stored_as(name) != [name]:
-            values = self._derive(self._respelling, name)
-        else:
-            values = self._stored(name)
+            return self._flat(name, self._derive(self._respelling, name), shape)
+        return self.stored(name, shape)
+
+    def stored(self, name: str, shape: tuple[int, ...]) -> np.ndarray:
+        """The same for a variable of the trace itself."""
+        return self._flat(name, self._stored(name), shape)
+
+    def _flat(self, name: str, values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
         if values.shape[2:] != shape:
             raise ValueError(
                 f"'{name}' has shape {values.shape[2:]} in the posterior and {shape} in the "

@@ -1,4 +1,4 @@
-"""The path's posterior mean and quantiles, from the parameters' draws alone."""
+"""A path's posterior mean and quantiles."""
 
 from collections.abc import Sequence
 
@@ -7,11 +7,10 @@ import xarray as xr
 from pymc import Model
 from scipy.special import ndtri
 
-from pymc_ums.analysis.draws import Trace, check_quantiles
-from pymc_ums.analysis.filtering import PathFilter
+from pymc_ums.analysis.curves import Affine, Curve
+from pymc_ums.analysis.draws import Draws, Seed, Trace, check_quantiles
 from pymc_ums.analysis.grid import marginals
-from pymc_ums.analysis.labels import zone_of
-from pymc_ums.analysis.variables import Variables
+from pymc_ums.analysis.variables import Variables, unsupported
 from pymc_ums.core.numerics.jit import Array
 
 MOST_EXTREME = 1e-3  # quantile. The filter leaves out a mass of up to 1e-6 in each tail.
@@ -27,22 +26,29 @@ def path_summary(
     quantiles: Sequence[float] = (0.05, 0.5, 0.95),
     filtered: bool = False,
     draws: int | None = None,
+    random_seed: Seed = None,
     progressbar: bool = True,
 ) -> xr.Dataset:
     """Give each state's posterior mean, sd and quantiles.
 
-    The laws of the state at each draw of the parameters are averaged, so a few hundred draws
-    give smoother bands than thousands of stored paths.
+    For a scalar path, the laws of the state at each draw of the parameters are averaged, so a few
+    hundred draws give smoother bands than thousands of stored paths. All else is summarised from
+    its draws: those in the trace, or new ones if the trace has none.
 
     Parameters
     ----------
-    idata, model, path, draws, progressbar
+    idata, model, draws, progressbar
         As in `predictive_log_likelihood`.
+    path : str, optional
+        A path, its shocks, or a Deterministic of paths. By default the only path; one that is a sum
+        of shocks is given as its first Deterministic, or else as the sum itself.
     quantiles : sequence of float
         Probabilities from 0.001 to 0.999.
     filtered : bool
         Condition each state on the observations up to its own time, and not on all of them. The
-        parameters still come from ``idata``.
+        parameters still come from ``idata``. For a scalar path only.
+    random_seed : int or numpy.random.Generator, optional
+        For any new draws of the paths.
 
     Returns
     -------
@@ -55,35 +61,59 @@ def path_summary(
         raise ValueError(f"quantiles is {quantiles!r}. Keep them from 0.001 to 0.999.")
     variables = Variables(model)
     chosen = variables.draws(idata, draws, progressbar)
-    path_filter = PathFilter(variables, variables.structure(path))
-    shape = path_filter.target.shape
+    curve = Curve.named(variables, path)
+    if (affine := curve.affine()) is not None:
+        parts = _from_grids(affine, chosen, levels, filtered)
+    elif filtered:
+        reason = "only a scalar path that stands alone, or an affine function of it, is filtered"
+        raise unsupported("filter", curve.name, f"{reason}. Use filtered=False")
+    else:
+        values = curve.draws(idata, chosen, np.random.default_rng(random_seed))
+        parts = values.mean(axis=0), values.std(axis=0), np.quantile(values, levels, axis=0)
 
-    mean, squares = np.zeros((2, path_filter.target.marks.size))
-    for count, (_, grid) in enumerate(path_filter.run(chosen, "likelihood"), start=1):
+    dims, coords, zone = curve.axes()
+    coords["time"] = "time", coords["time"], zone
+    mean, sd, found = parts
+    return xr.Dataset(
+        {
+            "mean": (dims, mean.reshape(curve.shape)),
+            "sd": (dims, sd.reshape(curve.shape)),
+            "quantiles": (["quantile", *dims], found.reshape(levels.size, *curve.shape)),
+        },
+        coords | {"quantile": levels},
+        {"path": curve.name},
+    ).transpose(..., "time")
+
+
+def _from_grids(
+    affine: Affine, chosen: Draws, levels: Array, filtered: bool
+) -> tuple[Array, Array, Array]:
+    """The mean, sd and quantiles of the mixture, over the draws, of the filter's laws."""
+    index, seen = affine.index, affine.index >= 0
+    mean, squares = np.zeros((2, index.size))
+    for count, (offset, slope, grid) in enumerate(affine.run(chosen), start=1):
         own, variance = marginals.moments(grid, grid.filtered if filtered else grid.smoothed)
-        squares += variance + (own - mean) ** 2 * (count - 1) / count
+        own = offset + slope * own[index]
+        squares += slope**2 * variance[index] + (own - mean) ** 2 * (count - 1) / count
         mean += (own - mean) / count
     sd = np.sqrt(squares / chosen.size)
 
     # A second pass, since the moments say where to look and the grids are too large to keep.
     points = mean[:, None] + sd[:, None] * _SCORES
-    below = np.zeros(points.shape)
-    if levels.size:
-        for _, grid in path_filter.run(chosen, "likelihood"):
-            below += marginals.cdf(grid, grid.filtered if filtered else grid.smoothed, points)
-    found = _invert(points, below / chosen.size, levels).reshape(levels.size, *shape)
-    dims, coords = path_filter.axes()
-    dated = variables.dates(path_filter.path)
-    coords["time"] = "time", coords["time"], zone_of(dated.dates if dated else None)
-    return xr.Dataset(
-        {
-            "mean": (dims, mean.reshape(shape)),
-            "sd": (dims, sd.reshape(shape)),
-            "quantiles": (["quantile", *dims], found),
-        },
-        coords | {"quantile": levels},
-        {"path": path_filter.path.name},
-    )
+    below, offsets = np.zeros(points.shape), []
+    for offset, slope, grid in affine.run(chosen) if levels.size else ():
+        gaps, moves = points - offset[:, None], slope != 0
+        by_state = np.zeros((grid.sizes.size, _SCORES.size))
+        by_state[index[moves]] = gaps[moves] / slope[moves, None]
+        own = marginals.cdf(grid, grid.filtered if filtered else grid.smoothed, by_state)[index]
+        own[slope < 0] = 1 - own[slope < 0]
+        own[~moves] = gaps[~moves] >= 0
+        below += own
+        offsets.append(offset[~seen])
+    found = _invert(points, below / chosen.size, levels)
+    if offsets:  # such as a start that is a parameter
+        found[:, ~seen] = np.quantile(offsets, levels, axis=0)
+    return mean, sd, found
 
 
 def _invert(points: Array, below: Array, levels: Array) -> Array:

@@ -171,6 +171,11 @@ class Variables:
                     coords[f"{name}_time"] = dims[axis], storable(dated.labels)[times]
         return dims, coords
 
+    def labels(self, name: str, axis: int) -> Any:
+        """The model's coordinates along an axis of a variable, if it has some."""
+        dims = self.model.named_vars_to_dims.get(name)
+        return self.model.coords.get(dims[axis]) if dims else None
+
     def dates(self, path: Variable) -> Axis | None:
         """The dimension that gives each state of a path its date, if there is one."""
         if self.time_axis(path) != -1:

@@ -116,7 +116,7 @@ def test_drifts_an_index_and_two_stored_paths():
     ("link", "message"),
     [
         (lambda h, x, y: h + Y, "same length"),
-        (lambda h, x, y: h + pm.Normal("z", shape=5), "same length"),
+        (lambda h, x, y: h + pm.ZeroSumNormal("z", shape=5), "not independent"),
         (lambda h, x, y: h + x - x.mean(), "past values change"),
         (lambda h, x, y: h[np.array([0, 0, 1, 2, 4])], "no future elements"),
         (lambda h, x, y: h + pt.concatenate([[0.0], y[:-1]]), "observations 'data'"),

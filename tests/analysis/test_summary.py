@@ -1,12 +1,13 @@
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
 import xarray as xr
-from scipy import stats
+from scipy import linalg, stats
 
 import pymc_ums as ums
-from tests.analysis.reference import Quadrature, slow, trace
+from tests.analysis.reference import Quadrature, ar1_covariance, slow, trace
 
 
 @pytest.mark.parametrize("filtered", [False, slow(True)])
@@ -27,3 +28,75 @@ def test_the_summary_is_that_of_the_mixture_over_draws(filtered, tmp_path):
     np.testing.assert_allclose(summary["quantiles"].T, expected, atol=3e-3)
     summary.to_netcdf(tmp_path / "summary.nc")
     xr.testing.assert_identical(xr.load_dataset(tmp_path / "summary.nc"), summary)
+
+
+Y = np.array([0.7, 1.9, 0.2, 1.1, 3.0])
+LEVELS = np.array([0.05, 0.5, 0.9])
+
+
+def posterior(prior, seen, y, noise):
+    """The mean and covariance of x ~ N(0, prior), given y ~ N(seen @ x, noise^2)."""
+    covariance = np.linalg.inv(np.linalg.inv(prior) + seen.T @ seen / noise**2)
+    return covariance @ seen.T @ y / noise**2, covariance
+
+
+def assert_normal(summary, mean, sd, atol):
+    np.testing.assert_allclose(summary["mean"], mean, atol=atol)
+    np.testing.assert_allclose(summary["sd"], sd, atol=atol)
+    expected = mean + np.multiply.outer(stats.norm.ppf(LEVELS), sd)
+    np.testing.assert_allclose(summary["quantiles"], expected, atol=max(2 * atol, 3e-3))
+
+
+def test_a_deterministic_of_a_cumsum_down_the_rows_comes_from_the_filter():
+    days, y = pd.date_range("2024-01-01", periods=5, tz="Asia/Tokyo"), np.c_[Y, -2 * Y]
+    with pm.Model(coords={"day": days, "firm": ["A", "B"]}):
+        sums = pt.concatenate([pt.zeros((1, 2)), pm.Normal("z", shape=(4, 2))]).cumsum(axis=0)
+        h = pm.Deterministic("h", pm.Normal("start") - 0.5 * sums, dims=("day", "firm"))
+        pm.Normal("y", h, 0.4, observed=y, dims=("day", "firm"))
+        summary = ums.path_summary(trace(start=1.0), quantiles=LEVELS)
+        filtered = ums.path_summary(trace(start=1.0), path="h", quantiles=[], filtered=True)
+    assert summary["quantiles"].dims == ("quantile", "firm", "time")
+    assert summary.attrs["path"] == "h"
+    seen = -0.5 * np.tri(5, 4, -1)
+    mean, covariance = posterior(np.eye(4), seen, y - 1, 0.4)
+    sd = np.sqrt(np.diag(seen @ covariance @ seen.T))
+    assert_normal(summary, 1 + (seen @ mean).T, np.tile(sd, (2, 1)), 1e-5)
+    early = 1 + seen[2] @ posterior(np.eye(4), seen[:3], y[:3] - 1, 0.4)[0]
+    np.testing.assert_allclose(filtered["mean"][:, 2], early, atol=1e-5)
+    figure = pytest.importorskip("matplotlib.figure").Figure()
+    (median,) = ums.plot_path(summary.sel(firm="B"), ax=figure.subplots()).lines
+    np.testing.assert_array_equal(median.get_xdata(), days.tz_localize(None))
+
+
+def two_paths():
+    with pm.Model() as model:
+        level = pm.Deterministic("level", 0.5 * pm.Normal("z", shape=5).cumsum())
+        total = pm.Deterministic("total", level + ums.LatentAR1("fast", 0, -0.5, 1, shape=5))
+        pm.Normal("y", total, 0.4, observed=Y)
+    return model
+
+
+def test_stored_draws_give_any_path_shocks_or_deterministic_of_a_block():
+    z, fast = np.random.default_rng(0).normal(size=(2, 20, 5))
+    idata = trace(20, z=Y, fast=Y)
+    idata["z"][0], idata["fast"][0] = z, fast
+    level = 0.5 * z.cumsum(axis=1)
+    with two_paths():
+        for name, draws in {"z": z, "level": level, "total": level + fast}.items():
+            summary = ums.path_summary(idata, path=name, quantiles=LEVELS)
+            np.testing.assert_allclose(summary["mean"], draws.mean(axis=0))
+            np.testing.assert_allclose(summary["quantiles"], np.quantile(draws, LEVELS, axis=0))
+        with pytest.raises(ValueError, match="Name one of the model's paths: .*'level'"):
+            ums.path_summary(idata)
+        with pytest.raises(ums.UnsupportedModelError, match=r"'fast'.*filtered=False"):
+            ums.path_summary(idata, path="fast", filtered=True)
+
+
+@pytest.mark.slow
+def test_a_block_that_was_not_stored_is_drawn_anew():
+    options = {"path": "level", "quantiles": LEVELS, "random_seed": 0, "progressbar": False}
+    summary = ums.path_summary(trace(2000), model=two_paths(), **options)
+    prior = linalg.block_diag(0.25 * np.tri(5) @ np.tri(5).T, ar1_covariance(5, -0.5, 1))
+    mean, covariance = posterior(prior, np.hstack([np.eye(5)] * 2), Y, 0.4)
+    sd = np.sqrt(np.diag(covariance))[:5]
+    assert_normal(summary, mean[:5], sd, 4 * sd.max() / np.sqrt(2000))

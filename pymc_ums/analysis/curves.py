@@ -1,0 +1,134 @@
+"""Something that runs over the fitted time: a path, its shocks, or a Deterministic of paths."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+
+from pymc_ums.analysis.draws import Draws, Trace
+from pymc_ums.analysis.filtering import PathFilter
+from pymc_ums.analysis.grid.solver import Grid
+from pymc_ums.analysis.labels import storable, zone_of
+from pymc_ums.analysis.program import Known, Program
+from pymc_ums.analysis.states import States, path_filter
+from pymc_ums.analysis.variables import Variables
+from pymc_ums.core.numerics.jit import Array, Index
+from pymc_ums.reading.dates import as_dates
+from pymc_ums.reading.graphs import sources
+from pymc_ums.reading.spellings.linear import itself, read_linear
+from pymc_ums.reading.spellings.rebuilding import NearMiss, Probe
+
+
+class Affine(NamedTuple):
+    """A curve's flat elements are ``offset + slope * path[index]``, with no state seen twice."""
+
+    filter: PathFilter
+    index: Index  # negative where there is no state
+    columns: Program  # from the parameters to the offset and the slope
+    shape: tuple[int, ...]
+
+    def run(self, chosen: Draws) -> Iterator[tuple[Array, Array, Grid]]:
+        """The offset, the slope and the solved grid of each draw."""
+        one, variables = self.filter, self.filter.variables
+        for draw in chosen.each(variables.parameter_shapes, "Filtering"):
+            columns = self.columns(*(draw[x.name].astype(x.dtype) for x in variables.parameters))
+            offset, slope = (np.broadcast_to(x, self.shape).ravel() for x in columns)
+            grid = one.solve(one.evaluate(one.pack(one.unconstrain(draw))), "likelihood", draw)
+            yield offset, slope * (self.index >= 0), grid
+
+
+class Curve:
+    """A variable of the respelt model, and its axis of time if it has one."""
+
+    def __init__(self, variables: Variables, x: Variable) -> None:
+        self._variables, self._x, self.name, model = variables, x, str(x.name), variables.model
+        self._used = sources([x], set(model.basic_RVs))
+        self._paths = [rv for rv in variables.paths if rv in self._used]
+        point = dict(zip(model.free_RVs, Probe(model)(*model.free_RVs), strict=True))
+        data = Known({})
+        self._known = Known(point | {rv: data(value) for rv, value in variables.fixed.items()})
+        self.shape = np.shape(self._known(x))
+        self.axis = self._time_axis()
+
+    @classmethod
+    def named(cls, variables: Variables, name: str | None) -> "Curve":
+        """By default the only path, as the user's first Deterministic of it if there is one."""
+        if name is None:
+            path = variables.path(None)
+            spelt = variables.respelling.paths.get(path.name)
+            name = (spelt and spelt.shown) or path.name
+        model = variables.model
+        if name in model.named_vars and model[name] in (*variables.paths, *model.deterministics):
+            curve = cls(variables, model[name])
+            if curve.axis is not None:
+                return curve
+        return cls(variables, variables.path(name))  # one state of a Python loop names them all
+
+    def _time_axis(self) -> int | None:
+        """Along it, the paths' last states bear on the end and not on the beginning."""
+        variables, known = self._variables, self._known
+        if self._x in variables.paths:
+            return self._x.ndim + variables.time_axis(self._x)
+        if not (self._paths and self.shape):
+            return None
+        blanked = [np.array(known(rv)) for rv in self._paths]
+        for rv, values in zip(self._paths, blanked, strict=True):
+            np.moveaxis(values, variables.time_axis(rv), 0)[-1] = np.nan
+        with np.errstate(all="ignore"):
+            (after,) = Program(self._paths, [self._x], known)(*blanked)
+        changed = (after != known(self._x)) & ~np.isnan(known(self._x))
+        axes = range(changed.ndim)
+        found = [a for a in axes if changed.take(-1, a).any() and not changed.take(0, a).any()]
+        if not found and self.name in variables.respelling.replaced:
+            return None
+        return max(found or axes, key=lambda axis: self.shape[axis])
+
+    def affine(self) -> Affine | None:
+        """None unless the grid filter gives the law of each element."""
+        variables, known = self._variables, self._known
+        if len(self._paths) != 1 or self._used - {*self._paths, *variables.parameters}:
+            return None
+        path, random = self._paths[0], set(variables.model.basic_RVs)
+        shape = variables.shapes[path.name]
+        numbers = pt.constant(np.arange(np.prod(shape)).reshape(shape))
+        try:
+            index, *columns = read_linear(self._x, {path: itself(numbers)}, random)
+        except NearMiss:
+            return None
+        if index is None or sources([index], random) or path in sources(columns, random):
+            return None
+        flat = np.broadcast_to(known(index), self.shape).ravel()
+        if np.unique(flat[flat >= 0]).size < np.count_nonzero(flat >= 0):
+            return None
+        structure = next(x for x in variables.structures if path in getattr(x, "paths", [x.path]))
+        if (one := path_filter(variables, structure)) is None:
+            return None
+        return Affine(one, flat, Program(variables.parameters, columns, known), self.shape)
+
+    def draws(self, idata: Trace, chosen: Draws, rng: np.random.Generator) -> Array:
+        """The trace's own, or else those worked out from its other variables."""
+        variables = self._variables
+        states = States(variables, idata, chosen, rng)
+        if self.name in chosen.posterior:
+            variables.check_data(idata)
+            return chosen.stored(self.name, self.shape).astype(float)
+        drawn = [*variables.parameters, *variables.paths]
+        function = variables.function(drawn, [self._x], int(rng.integers(2**31)))
+        each = states.inner(f"Drawing {self.name}")
+        return np.array([function(*(x[y.name].astype(y.dtype) for y in drawn))[0] for x in each])
+
+    def axes(self) -> tuple[list[str], dict[str, Any], dict[str, str]]:
+        """Its dimensions, one of them called "time", their coordinates, and the dates' zone."""
+        assert self.axis is not None
+        variables, length = self._variables, self.shape[self.axis]
+        dims, coords = variables.axes(self.name, len(self.shape), {self.axis: "time"})
+        dates = as_dates(variables.labels(self.name, self.axis))
+        if "time" not in coords or self._x in variables.paths:
+            dated = (x for x in map(variables.dates, self._paths) if x and len(x.labels) == length)
+            if (found := next(dated, None)) is not None:
+                dates = found.dates
+                coords.setdefault("time", storable(found.labels))
+        coords.setdefault("time", np.arange(length))
+        return dims, coords, zone_of(dates)
