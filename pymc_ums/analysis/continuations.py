@@ -1,4 +1,4 @@
-"""Draw the next states of each kind of path, given its fitted ones. Time is the last axis."""
+"""Draw the next states of each kind of path, given its fitted ones. Time is mostly the last axis."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -12,6 +12,7 @@ from pymc_ums.analysis.evaluation import substitute
 from pymc_ums.analysis.program import Known, Program
 from pymc_ums.core.numerics.jit import Array, Index
 from pymc_ums.reading.graphs import as_float, scalar_op
+from pymc_ums.reading.spellings.vector_chain import times_vector, unroll
 
 
 def recur(latest: Array, gains: Array, pushes: Array) -> Array:
@@ -36,6 +37,13 @@ def chain(shocks: Array, past: Array, *columns: Array) -> Array:
     phi, sigma, drift = (x[..., -shocks.shape[-1] :] for x in columns)
     pushes = drift + np.where(sigma >= 0, sigma, np.nan) * shocks
     return recur(past[..., -1:], phi[..., None], pushes)
+
+
+def vector_chain(shocks: Array, past: Array, before: Array, *law: Array) -> Array:
+    """Of a `VectorChainRV` whose (gains, drift, root, lags) do not change. Time is axis 1."""
+    gains, drift, root = (x[:, -1:] for x in law[:3])
+    latest = np.concatenate([before, past], axis=1)[:, -before.shape[1] :]
+    return unroll(latest, gains, law[3].ravel(), drift + times_vector(root, shocks))
 
 
 def stationary(shocks: Array, past: Array, mu: Array, *columns: Array) -> Array:

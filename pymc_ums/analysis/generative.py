@@ -1,5 +1,6 @@
 """The user's own model as a recipe for draws: what in it runs over time, and along which axis."""
 
+import math
 from collections.abc import Mapping
 from functools import cached_property
 
@@ -7,6 +8,7 @@ import numpy as np
 from pymc.distributions.custom import CustomSymbolicDistRV
 from pymc.distributions.timeseries import EulerMaruyamaRV
 from pytensor.graph.basic import Variable
+from pytensor.scan.op import Scan
 
 from pymc_ums.analysis.draws import Draw
 from pymc_ums.analysis.program import Known
@@ -14,6 +16,7 @@ from pymc_ums.analysis.variables import Variables, unsupported
 from pymc_ums.reading.evaluation import Evaluator
 from pymc_ums.reading.graphs import sources
 from pymc_ums.reading.spellings import respell
+from pymc_ums.reading.spellings.maps import Stage, VectorStage
 from pymc_ums.reading.spellings.rebuilding import Probe
 from pymc_ums.reading.time_axis import declared
 
@@ -60,6 +63,12 @@ class Generative:
         """Is it a path, or does it depend on one?"""
         return bool(self.behind(x) & self.states)
 
+    def has_sequences(self, path: Variable) -> bool:
+        """Of a path that was a ``pm.CustomDist``: can its law change over time?"""
+        (name,) = self.respelling.made_from(path.name)
+        nodes = self.variables.original[name].owner.op.fgraph.apply_nodes
+        return any(isinstance(x.op, Scan) and x.op.info.n_seqs for x in nodes)
+
     def axes(self, task: str) -> dict[Variable, int]:
         """The paths, or the shocks that they are sums of, with their axes of time."""
         found = {}
@@ -70,17 +79,25 @@ class Generative:
             is_path = any(x.name in stage.removed for x in self.states)
             if not is_path or stage.path in self.model.named_vars:
                 continue
+            found |= self._shock_axes(stage, task)
+        return found
+
+    def _shock_axes(self, stage: Stage | VectorStage, task: str) -> dict[Variable, int]:
+        """Time runs along the axis in which the shocks of a series' last two states differ."""
+        if isinstance(stage, VectorStage):
+            index, shapes = np.moveaxis(stage.index, 1, -1), list(stage.removed.values())
+        else:
             index, *shapes = Probe(stage.model)(stage.index, *stage.removed.values())
-            ends = np.cumsum([0, *map(np.prod, shapes)])
-            latest = index.reshape(-1, index.shape[-1])[0, -2:]
+        ends, found = np.cumsum([0, *map(math.prod, shapes)]), {}
+        for latest in index.reshape(-1, index.shape[-1])[:, -2:]:
             before, last = np.searchsorted(ends, latest, "right") - 1
             name = list(stage.removed)[last]
             if before != last:
                 reason = "a Python loop has no variables for later steps. Write the path as"
                 raise unsupported(task, name, f"{reason} a cumsum, a scan or a ums.LatentAR1")
-            places = np.unravel_index(latest - int(ends[last]), shapes[last])
+            places = np.array(np.unravel_index(latest - ends[last], shapes[last]))
             if name in self.model.named_vars:
-                found[self.model[name]] = int(np.argmax(np.ptp(places, axis=1) > 0))
+                found[self.model[name]] = int(np.argmax(places[:, 0] != places[:, 1]))
         return found
 
     def point(self, draw: Mapping[str, np.ndarray]) -> dict[Variable, np.ndarray]:

@@ -42,8 +42,9 @@ def group_paths(model: Model) -> Grouping:
     unread = [
         rv
         for rv in respelling.model.free_RVs
-        if isinstance(rv.owner.op, PATH_OPS)
-        and not any(rv is x.path or rv in x.leaves or _serves(rv, x, shapes) for x in read)
+        if not any(rv is x.path or rv in x.leaves for x in read)
+        and rv.name not in respelling.idle
+        and _may_be_a_path(rv, read, shapes)
     ]
     members = [{x.path, *x.children} for x in structures]
     tied = any(a & b for a, b in combinations(members, 2))
@@ -87,6 +88,14 @@ def _sees_one_state(structure: Structure) -> bool:
     """Only the data can tell whether two indices, as in h[home] - h[away], are the same."""
     flags = [x.same_state for x in structure.observed(structure.leaves)]
     return not flags or all(Probe(structure.model)(*flags))
+
+
+def _may_be_a_path(rv: Variable, read: list[Structure], shapes: selection.Shapes) -> bool:
+    """Beside a scalar path, the scalar reading takes a small one or its shocks for a parameter."""
+    if isinstance(rv.owner.op, PATH_OPS):
+        return not any(_serves(rv, x, shapes) for x in read)
+    is_long = any(n + LAGS >= shapes[x.path][-1] for n in shapes[rv] for x in read)
+    return is_long and isinstance(rv.owner.op, membership.EFFECT_OPS)
 
 
 def _serves(short: Variable, long: Structure, shapes: selection.Shapes) -> bool:

@@ -238,9 +238,12 @@ class Lengthener:
                 inputs[0] = self.stretched(whole, outer, extra)
 
     def _run_on(self, node: Apply, inputs: list[Variable]) -> None:
-        """A scan takes as many more steps as its sequences have."""
+        """A scan takes as many more steps as its sequences have, or what it reads by position."""
         op, old, places = node.op, node.inputs, list(range(len(inputs)))
-        extras = [self.growth(old[i], inputs[i]).get(0, 0) for i in op.outer_seqs(places)]
+        read, counters = op.outer_seqs(places), toposort(op.outer_seqs(old), self.leaves)
+        if any(isinstance(x.op, ARange) for x in counters):
+            read += op.outer_non_seqs(places)
+        extras = [self.growth(old[i], inputs[i]).get(0, 0) for i in read]
         if extra := max(extras, default=0):
             for i in (0, *op.outer_nitsot(places)):
                 inputs[i] = self._plus(old[i], extra)

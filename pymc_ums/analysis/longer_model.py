@@ -23,7 +23,7 @@ from pymc_ums.distributions.returns import LeveragedReturnRV
 from pymc_ums.pymc_private import default_transform
 from pymc_ums.reading.graphs import sources
 from pymc_ums.reading.paths import PATH_OPS
-from pymc_ums.reading.spellings import ChainRV
+from pymc_ums.reading.spellings import ChainRV, VectorChainRV
 
 TASK = "forecast"
 
@@ -168,15 +168,20 @@ class LongerModel:
             return Extension(call(walk, [path, found.graph], path), axis, [])
 
         def normal() -> np.ndarray:
-            return self.rng.standard_normal((*shape[:-1], steps))
+            return self.rng.standard_normal((*shape[:axis], steps, *shape[axis + 1 :]))
 
         shocks, given = call(normal, [], path), op.dist_params(path.owner)
         rule: Callable[..., np.ndarray]
         if isinstance(op, AutoRegressiveRV):
             rule = partial(continuations.autoregression, constant=op.constant_term)
-            columns = [self._column(path, x, None) for x in given[:2]]
+            columns = [self._column(path, x) for x in given[:2]]
         elif isinstance(op, ChainRV):
             rule, columns = continuations.chain, [self._column(path, x, steps) for x in given[2:5]]
+        elif isinstance(op, VectorChainRV):
+            if self._generative.has_sequences(path):
+                reason = "its scan has sequences and several lags or states. Scan over a pm.Normal"
+                raise self._refusal(path, f"{reason} of shocks, and not in a pm.CustomDist")
+            rule, columns = continuations.vector_chain, [self._column(path, x) for x in given[:5]]
         else:
             assert isinstance(op, LatentAR1RV)
             *law, restart = over_time(path)
@@ -188,7 +193,7 @@ class LongerModel:
             shocks = self._with_leverage(path, shocks, columns[-1])
         return Extension(self._call(path, rule, [shocks, path, *columns], path), axis, [])
 
-    def _column(self, path: Variable, x: Variable, steps: int | None) -> Variable:
+    def _column(self, path: Variable, x: Variable, steps: int = 0) -> Variable:
         """A parameter of a path. Given ``steps``, its last axis may run over time."""
         with self._blaming(path, "its mean, its scale or its coefficients end with the data"):
             new = self.lengthen(x)
