@@ -1,4 +1,4 @@
-"""Draw the next states of each kind of path, given its fitted ones. Time is mostly the last axis."""
+"""Draw the next states of each kind of path, given its fitted ones."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -22,10 +22,10 @@ from pymc_ums.reading.spellings.rebuilding import NearMiss, Probe
 
 
 class Affine(NamedTuple):
-    """A curve's flat elements are ``offset + slope * path[index]``, with no state seen twice."""
+    """A curve's flat elements are ``offset + slope * path[states]``, with no state seen twice."""
 
     filter: PathFilter
-    index: Index  # negative where there is no state
+    states: Index  # negative where there is no state
     columns: Program  # from the parameters to the offset and the slope
     shape: tuple[int, ...]
 
@@ -36,7 +36,7 @@ class Affine(NamedTuple):
             columns = self.columns(*(draw[x.name].astype(x.dtype) for x in variables.parameters))
             offset, slope = (np.broadcast_to(x, self.shape).ravel() for x in columns)
             grid = one.solve(one.evaluate(one.pack(one.unconstrain(draw))), "likelihood", draw)
-            yield offset, slope * (self.index >= 0), grid
+            yield offset, slope * (self.states >= 0), grid
 
 
 class Curve:

@@ -17,7 +17,7 @@ from pymc_ums.analysis.longer_model import TASK, Extension, LongerModel
 from pymc_ums.analysis.program import Program
 from pymc_ums.analysis.states import States
 from pymc_ums.analysis.variables import Variables, unsupported
-from pymc_ums.reading.dates import as_dates
+from pymc_ums.reading.dates import Dates, as_dates
 from pymc_ums.reading.graphs import sources
 
 
@@ -84,7 +84,7 @@ def forecast(
         each = chain([first], each)
     found = zip(*map(forecaster, each), strict=True)
 
-    result, dates = {}, []
+    result, dates = {}, list[Dates | None]()
     for name, extension, parts in zip(names, forecaster.extensions, found, strict=True):
         values, axis = np.array(parts), extension.axis
         dim = "step" if forecaster.in_step[name] else f"{name}_step"
@@ -121,7 +121,7 @@ def _select(generative: Generative, var_names: Sequence[str] | None) -> list[str
         for x in (*model.free_RVs, *model.deterministics)
         if x.name in variables.original.named_vars
         and x.name.removesuffix("_unobserved") not in observed
-        and generative.follows_paths(x)
+        and (generative.follows_paths(x) or (x.ndim and x in model.free_RVs))
     ]
     choices = list(dict.fromkeys([*paths, *observed, *others]))
     for name in names:

@@ -47,9 +47,8 @@ def later_dates(dates: Dates, steps: int) -> xr.Variable | None:
     if len(dates) < FEWEST_DATES or not (dates[1:] > dates[:-1]).all():
         return None
     months = 12 * (dates[1].year - dates[0].year) + dates[1].month - dates[0].month
-    candidates = [f"{months} months"] * (months > 0 and dates[0].day <= 28)
-    candidates = [*candidates, _inferred(dates), "B", "SMS", "SME"]
-    for frequency in filter(None, candidates):
+    monthly = [f"{months} months"] * (months > 0 and dates[0].day <= 28)
+    for frequency in filter(None, [*monthly, _inferred(dates), "B", "SMS", "SME"]):
         with suppress(ValueError):  # a time of day that summer time skips
             whole = pd.date_range(dates[0], periods=len(dates) + steps, freq=_offset(frequency))
             if (whole[:-steps] == dates).all():

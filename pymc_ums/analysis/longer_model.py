@@ -67,6 +67,9 @@ class LongerModel:
             self.lengthen = Lengthener(self.known, self._leaves, self._longer, graphs)
             self._found: dict[Variable, Extension] = {}
             try:
+                for x in outputs:  # one of them may show that another runs over time
+                    with self._blaming(x):
+                        self.lengthen(x)
                 return [self._extension(x) for x in outputs]
             except _Again:
                 continue
@@ -87,8 +90,7 @@ class LongerModel:
         future.demand(needed)
 
     def _extension(self, x: Variable) -> Extension:
-        with self._blaming(x):
-            longer = self.lengthen(x)
+        longer = self.lengthen(x)
         if len(grown := self.lengthen.growth(x, longer)) != 1:
             self._check_past(x, x, longer)
             raise self._refusal(x, f"it has no future elements along one axis. {FIXED_LENGTH}")

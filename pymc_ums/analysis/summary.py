@@ -89,7 +89,7 @@ def _from_grids(
     affine: Affine, chosen: Draws, levels: Array, filtered: bool
 ) -> tuple[Array, Array, Array]:
     """The mean, sd and quantiles of the mixture, over the draws, of the filter's laws."""
-    index, seen = affine.index, affine.index >= 0
+    index, seen = affine.states, affine.states >= 0
     mean, squares = np.zeros((2, index.size))
     for count, (offset, slope, grid) in enumerate(affine.run(chosen), start=1):
         own, variance = marginals.moments(grid, grid.filtered if filtered else grid.smoothed)

@@ -14,25 +14,23 @@ import xarray as xr
 from pymc import Model
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
-from scipy.special import logsumexp
 
-from pymc_ums.analysis.draws import Draws, Seed, Trace, check_count, check_quantiles
-from pymc_ums.analysis.filtering import PathFilter
+from pymc_ums.analysis.draws import Seed, Trace, check_count, check_quantiles
 from pymc_ums.analysis.forecasts import forecast
 from pymc_ums.analysis.future import Future
-from pymc_ums.analysis.grid.placement import Transitions
 from pymc_ums.analysis.labels import storable
 from pymc_ums.analysis.variables import Variables, unsupported
 from pymc_ums.core.numerics.jit import Array
-from pymc_ums.core.target import Conditional
-from pymc_ums.many import inputs, sampling
+from pymc_ums.many import inputs, sampling, scores
 from pymc_ums.many.batches import Batch
 from pymc_ums.many.building import ModelFunction, build
 from pymc_ums.many.fingerprints import content
 from pymc_ums.many.opaque import all_ops, is_library
+from pymc_ums.many.scores import TASK
 from pymc_ums.many.storage import ENGINE
+from pymc_ums.reading.graphs import sources
 
-TASK = "score a rolling forecast"
+NOISY = 0.3  # a simulated score then rests on about ten draws or fewer
 
 
 def rolling_forecast(
@@ -57,7 +55,7 @@ def rolling_forecast(
     Parameters
     ----------
     model_function : callable
-        From some rows of ``data`` to a new ``pm.Model`` with one path and a state for each row.
+        From some rows of ``data`` to a new ``pm.Model``. Each row adds a state to each path.
         Regressors go in ``pm.Data``; the forecast takes their actual later values.
     data : array, Series or DataFrame
         With time along the first axis, oldest first. A polars Series is passed on as an array.
@@ -72,8 +70,8 @@ def rolling_forecast(
     quantiles : sequence of float
         Those of the forecast to report.
     score_draws : int or None
-        How many posterior draws a log score averages over, or None for all. Each costs one run of
-        the filter for each step.
+        How many posterior draws the log score of scalar paths averages over, or None for all. Each
+        costs one run of the filter for each step. Other models' scores are simulated from all.
     client, cores, folder, random_seed, progressbar, **sample_kwargs
         As in `fit_many`. The folder holds each window's forecast, and not its trace.
 
@@ -83,7 +81,8 @@ def rolling_forecast(
         ``origin`` is the label or position of a window's last row. Each observed variable has its
         quantiles over (origin, step, quantile), and ``<name>_observed`` what happened.
         ``log_score`` is the log predictive density of that step's observations given the window
-        alone, and NaN if they are missing. A window that failed has NaN, and its ``error``.
+        alone, and NaN if they are missing. If it was simulated, ``log_score_error`` is its Monte
+        Carlo error. A window that failed has NaN, and its ``error``.
     """
     for name, value in {"window": window, "steps": steps, "stride": stride}.items():
         check_count(name, value)
@@ -112,6 +111,12 @@ def rolling_forecast(
     origins = np.array(ends) - 1
     result = xr.concat(list(done.values()), pd.Index(list(done), name="origin"))
     result = result.reindex(origin=origins)
+    if "log_score_error" in result and (noisy := result["log_score_error"] > NOISY).any():
+        warnings.warn(
+            f"{int(noisy.sum())} of the log scores have a Monte Carlo error above {NOISY}, and are "
+            "likely to be too low. See log_score_error, and use more draws.",
+            stacklevel=2,
+        )
     result["error"] = "origin", np.array([errors.get(int(x), "") for x in origins])
     return result.assign_coords(origin=storable(data.index[origins])) if labelled else result
 
@@ -157,34 +162,31 @@ class _Task:
         return xr.load_dataset(file, engine=ENGINE)
 
     def __call__(self, rows: Any, seed: int) -> xr.Dataset:
-        models = self._models(rows)
-        fitted, whole = map(Variables, models)
-        for variables, n in ((fitted, len(rows) - self.steps), (whole, len(rows))):
-            path = variables.paths[-1]
-            if len(variables.paths) > 1 or variables.shapes[path.name] != (n,):
-                raise unsupported(TASK, path, "the model must have one path, with a state a row")
-        short, long = (PathFilter(x, x.structures[0]) for x in (fitted, whole))
+        models, steps = self._models(rows), self.steps
+        pair = scores.Pair(Variables(models[0]), Variables(models[1]), steps)
+        filters, names = scores.filters(pair), [x.series.name for x in pair.observed]
         sampling_seed, forecast_seed = np.random.SeedSequence(seed).generate_state(2).tolist()
         idata = sampling.sample(models[0], sampling_seed, self.options, keep_path=True)
-        scores = _log_scores(short, long, idata, self.score_draws)
+        rng, later = np.random.default_rng(forecast_seed), _later_values(pair.short, pair.long)
 
-        observed = [whole.series(x.rv) for x in long.observed]
-        draws = forecast(
-            idata,
-            self.steps,
-            model=models[0],
-            random_seed=forecast_seed,
-            data=_later_values(fitted, whole, self.steps),
-            var_names=[series.name for series in observed],
-            progressbar=False,
-        ).reset_coords(drop=True)  # Only some windows may have dates for their steps.
+        def ahead(trace: Trace, var_names: list[str] | None) -> xr.Dataset:
+            options = {"random_seed": rng, "data": later, "progressbar": False}
+            return forecast(trace, steps, model=models[0], var_names=var_names, **options)
+
+        # With nothing observed, the default names make the error name the Potential.
+        draws = ahead(idata, names or None).reset_coords(drop=True)  # Some may have no dates.
         result = draws.quantile(self.quantiles, ("chain", "draw"), method="inverted_cdf")
-        result = result.astype(float).transpose("step", "quantile", ...)
-        for series in observed:
-            if draws[series.name].dims[2:] != ("step",):
-                raise unsupported(TASK, series.name, "it must have one observation in each row")
-            result[f"{series.name}_observed"] = "step", series.data[-self.steps :]
-        return result.assign(log_score=("step", scores))
+        result = result.astype(float)
+        for (name, data, _), axis in pair.observed:
+            if (dims := draws[name].dims[2:])[axis] != "step":
+                raise unsupported(TASK, name, "each row must see a state of its own")
+            result[f"{name}_observed"] = dims, data.take(range(-steps, 0), axis)
+        if filters is not None:
+            found = scores.filtered_scores(pair, filters, idata, self.score_draws)
+        else:
+            found, error = scores.simulated_scores(pair, idata, ahead)
+            result["log_score_error"] = "step", error
+        return result.transpose("step", "quantile", ...).assign(log_score=("step", found))
 
 
 def _bearing_on_forecasts(model: Model) -> list[Any]:
@@ -199,58 +201,13 @@ def _bearing_on_forecasts(model: Model) -> list[Any]:
     return [*fixed, uuid.uuid4().hex] if is_opaque else fixed
 
 
-def _later_values(fitted: Variables, whole: Variables, steps: int) -> dict[str, np.ndarray]:
+def _later_values(fitted: Variables, whole: Variables) -> dict[str, np.ndarray]:
     """The new part of each container that grows with the rows, but for the observations."""
-    future, later = Future(fitted, steps, {}), {}
-    structure = fitted.structures[0]
-    used = [x for rv in (structure.path, *structure.children) for x in rv.owner.inputs]
-    for name in future.lacking([x for x in used if x not in fitted.model.free_RVs]):
-        old, new = future.past(fitted.model[name]), future.past(whole.model[name])
+    model, later = fitted.model, {}
+    laws = [x for rv in model.basic_RVs for x in rv.owner.inputs]
+    for x in sources(laws, {*model.basic_RVs, *model.data_vars}) & {*model.data_vars}:
+        old, new = Future.past(x), Future.past(whole.model[x.name])
         if old.shape != new.shape:
             kept = zip(old.shape, new.shape, strict=True)
-            later[name] = new[tuple(slice(a if a != b else 0, None) for a, b in kept)]
+            later[x.name] = new[tuple(slice(a if a != b else 0, None) for a, b in kept)]
     return later
-
-
-def _log_scores(short: PathFilter, long: PathFilter, idata: Trace, count: int | None) -> Array:
-    """For each later state, the log density of its observations given the fitted ones alone."""
-    n, total = short.target.marks.size, long.target.marks.size
-    chosen = Draws(idata, count, progressbar=False)
-    terms = np.full((chosen.size, total - n), np.nan)
-    for i, draw in enumerate(chosen.each(long.variables.parameter_shapes, "")):
-        model = long.evaluate(long.pack(long.unconstrain(draw)))
-        if i == 0:
-            _check_same_past(
-                short, short.evaluate(short.pack(short.unconstrain(draw))), long, model
-            )
-        for t in range(n, total):
-            grid = long.solve(_only(model, total, n, t), "likelihood", draw)
-            if any(t in seen.states for seen in grid.seen):
-                terms[i, t - n] = grid.terms[t]
-    return logsumexp(terms, axis=0) - np.log(chosen.size)
-
-
-def _only(model: Conditional, total: int, n: int, t: int) -> Conditional:
-    """The model with no observations after its first ``n`` states, but for those of state t."""
-    terms = []
-    for term in model.terms:
-        states = np.arange(total) if term.index is None else term.index
-        hidden = (states >= n) & (states != t)
-        if term.inactive is not None:
-            hidden[term.inactive] = True
-        terms.append(term._replace(inactive=np.flatnonzero(hidden)))
-    return model._replace(terms=terms)
-
-
-def _check_same_past(short: PathFilter, a: Conditional, long: PathFilter, b: Conditional) -> None:
-    n, h = short.target.marks.size, np.random.default_rng(0).standard_normal(long.target.shape)
-    with np.errstate(all="ignore"):
-        before = [a.log_likelihood(h[:n]), *Transitions.of(a.prior)]
-        after = [b.log_likelihood(h), *Transitions.of(b.prior)]
-    if not np.allclose(before, np.array(after)[:, :n], rtol=1e-9, atol=1e-12, equal_nan=True):
-        raise unsupported(
-            TASK,
-            short.path,
-            "later rows change the model of earlier ones, as y - y.mean() does. Do such steps "
-            "outside the model function",
-        )

@@ -15,6 +15,7 @@ import pandas as pd
 import pymc as pm
 import pytensor
 from pymc import Model
+from pymc.step_methods import STEP_METHODS
 from pymc.util import get_untransformed_name, is_transformed_name
 from pytensor.compile.sharedvalue import SharedVariable
 from threadpoolctl import threadpool_limits
@@ -26,6 +27,7 @@ from pymc_ums.reading.graphs import sources
 from pymc_ums.step import UnifiedMixtureStep
 
 MOST_KEPT = 8
+_OUR_OPTIONS = UnifiedMixtureStep.name
 _RESERVED = ("model", "step", "trace", "return_inferencedata", "nuts_sampler", "mp_ctx")
 _NEED_EVERY_VARIABLE = ("log_likelihood", "log_prior", "include_transformed")
 
@@ -45,7 +47,7 @@ def check_options(caller: Callable[..., Any], options: Mapping[str, Any]) -> Non
     for name in _RESERVED:
         if name in options:
             raise TypeError(f"`{name}` cannot be passed on to pm.sample here. Leave it out.")
-    steps = [x.name for x in (*pm.STEP_METHODS, UnifiedMixtureStep)]
+    steps = [_OUR_OPTIONS, *(x.name for x in STEP_METHODS)]
     known = [*_keywords(caller), *_keywords(pm.sample), *steps, "target_accept", "start"]
     _check_names(options, known, f"{caller.__name__} or pm.sample")
     _check_names(options.get("idata_kwargs") or {}, _keywords(pm.to_inference_data), "idata_kwargs")
@@ -82,11 +84,23 @@ def alone() -> Iterator[None]:
             log.setLevel(level)
 
 
-def sample(model: Model, seed: int, options: Mapping[str, Any], keep_path: bool) -> Trace:
+def sample(model: Model, seed: int, given: Mapping[str, Any], keep_path: bool) -> Trace:
     """Run ``pm.sample``, one chain after another."""
-    options = {"chains": 2, "compute_convergence_checks": False} | dict(options)
+    options: dict[str, Any] = {"chains": 2, "compute_convergence_checks": False, **given}
     step_options = {"compile_kwargs": options.get("compile_kwargs")}
-    step = _step_for(model, step_options | options.pop(UnifiedMixtureStep.name, {}))
+    step_options |= options.pop(_OUR_OPTIONS, {})
+    earlier = [x.step for x in _compiled.values()]
+    step = _step_for(model, step_options)
+    try:
+        return _run(model, step, seed, dict(options), keep_path)
+    except ValueError:
+        if not any(step is x for x in earlier):
+            raise
+    # How a model is read can depend on its data, as on the length of a scan with several lags.
+    return _run(model, _step_for(model, step_options, anew=True), seed, options, keep_path)
+
+
+def _run(model: Model, step: Any, seed: int, options: dict[str, Any], keep_path: bool) -> Trace:
     methods = getattr(step, "methods", [step])
     if not keep_path and "var_names" not in options:
         options["var_names"] = _free_of_paths(model, methods) or None
@@ -127,12 +141,12 @@ def _keep_only(trace: Trace, names: Iterable[str]) -> None:
                     del draws[name]
 
 
-def _step_for(model: Model, options: dict[str, Any]) -> Any:
+def _step_for(model: Model, options: dict[str, Any], anew: bool = False) -> Any:
     """The step of an earlier model with the same structure, holding this one's data."""
     found = fingerprint(model)
     labels = {dim: _unless_rising(x) for dim, x in model.coords.items()}
     key = digest(found.structure, options, labels, model.named_vars_to_dims)
-    if key not in _compiled:
+    if anew or key not in _compiled:
         if (copy := _independent_copy(model, found)) is None:
             return UnifiedMixtureStep(model=model, **options)
         _compiled[key] = _Compiled(UnifiedMixtureStep(model=copy[0], **options), *copy)

@@ -3,20 +3,20 @@
 import datetime
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection
 from contextlib import suppress
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 from pandas.tseries.api import guess_datetime_format
 
-Dates = pd.DatetimeIndex | pd.PeriodIndex
+Dates: TypeAlias = pd.DatetimeIndex | pd.PeriodIndex
 
 _QUARTER = re.compile(r"\d{4}-?Q[1-4]")
 _OTHER_FORMATS = ("%m/%d/%y", "%d/%m/%y", "%d.%m.%y", "%d-%b-%y", "%b %Y", "%b-%y", "%YM%m")
 
 
-def as_index(labels: Sequence[Any]) -> pd.Index:
+def as_index(labels: Collection[Any]) -> pd.Index:
     """Labels as pandas would hold them, with `datetime.date` and mixed zones as timestamps."""
     index = pd.Index(list(labels), tupleize_cols=False)
     if index.dtype == object and index.size and all(isinstance(x, datetime.date) for x in index):
@@ -25,7 +25,7 @@ def as_index(labels: Sequence[Any]) -> pd.Index:
     return index
 
 
-def as_dates(labels: Sequence[Any] | None) -> Dates | None:
+def as_dates(labels: Collection[Any] | None) -> Dates | None:
     """The labels as dates, if that is what they are.
 
     Of the readings of a text such as 03/04/2024, the one that turns back least often is

@@ -118,8 +118,9 @@ def states_seen(
     for node in toposort([rv], blockers=[path, *others]):
         parts = [seen[x] for x in value_inputs(node.outputs[-1]) if x in seen]
         if parts:
-            same = all(x is not None and np.array_equal(x, parts[0]) for x in parts)
-            states = _through(node, parts[0], imputed) if same else None
+            first: Any = parts[0]
+            same = all(x is not None and np.array_equal(x, first) for x in parts)
+            states = _through(node, first, imputed) if same else None
             seen.update(dict.fromkeys(node.outputs, states))
     return seen.get(rv)
 

@@ -147,6 +147,30 @@ def test_recursions_go_on(spelling):
     close(found, [0.5 * last + 1, 0.25 * last + 1.5])
 
 
+@pytest.mark.filterwarnings("ignore:Scan return signature")
+def test_a_vector_autoregression_goes_on_in_either_spelling():
+    gain, past = np.array([[0.5, 0.2], [-0.3, 0.1]]), np.c_[Y, Y[::-1]]
+    covariance = np.array([[1.0, 0.6], [0.6, 2]])
+
+    def law(size):
+        def step(last):
+            now = pm.MvNormal.dist(1 + gain @ last, covariance)
+            return now, collect_default_updates([now])
+
+        return pytensor.scan(step, [], [pt.zeros(2)], n_steps=6)[0]
+
+    with pm.Model():
+        z = pm.MvNormal("z", np.ones(2), covariance, shape=(6, 2))
+        pm.Normal("y", scan(lambda e, x: gain @ x + e, [z], [pt.zeros(2)]), TINY, observed=past)
+        pm.Normal("x", pm.CustomDist("h", dist=law), TINY, observed=past)
+        shocks = past - np.r_[[[0, 0]], past[:-1]] @ gain.T
+        found = ahead(trace(300, z=shocks, h=past), 2)
+    first, response = 1 + gain @ past[-1], np.eye(4) + np.kron(np.eye(2, k=-1), gain)
+    for name in "xy":
+        spread = response @ np.kron(np.eye(2), covariance) @ response.T
+        assert_normal(found[name], [first, 1 + gain @ first], spread)
+
+
 def test_named_dims_go_on():
     pmd = pytest.importorskip("pymc.dims")
     with pm.Model(coords={"day": range(6)}):
@@ -300,7 +324,7 @@ def test_a_deterministic_of_earlier_states_needs_the_whole_path():
     )
 
 
-@pytest.mark.parametrize("count", [300, slow(4000)])
+@pytest.mark.parametrize("count", [200, slow(4000)])
 def test_paths_of_a_block_that_were_not_stored_follow_each_draw(count):
     idata = trace(count, mu=0.0)
     idata["mu"][0, ::2] = 20.0

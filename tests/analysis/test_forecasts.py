@@ -128,7 +128,7 @@ def test_a_future_that_is_not_known_is_refused(link, message):
         h, x, y = ums.LatentAR1("h", 0, 0.5, 1, shape=5), pm.Data("x", Y), pm.Data("data", Y)
         pm.Normal("y", link(h, x, y), observed=y)
         idata, data = trace(h=Y, z=Y), {"x": [5, 6], "data": [1, 2]}
-        with pytest.raises(ums.UnsupportedModelError, match=f"'y'.*{message}"):
+        with pytest.raises(ums.UnsupportedModelError, match=f"'[yz]'.*{message}"):
             ums.forecast(idata, 2, data=data)
         assert list(ums.forecast(idata, 2, var_names=["h"])) == ["h"]
 

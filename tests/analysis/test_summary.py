@@ -86,7 +86,7 @@ def test_stored_draws_give_any_path_shocks_or_deterministic_of_a_block():
             summary = ums.path_summary(idata, path=name, quantiles=LEVELS)
             np.testing.assert_allclose(summary["mean"], draws.mean(axis=0))
             np.testing.assert_allclose(summary["quantiles"], np.quantile(draws, LEVELS, axis=0))
-        with pytest.raises(ValueError, match="Name one of the model's paths: .*'level'"):
+        with pytest.raises(ValueError, match=r"Name one of the model's paths: .*'level'"):
             ums.path_summary(idata)
         with pytest.raises(ums.UnsupportedModelError, match=r"'fast'.*filtered=False"):
             ums.path_summary(idata, path="fast", filtered=True)

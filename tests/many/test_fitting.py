@@ -4,6 +4,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 import xarray as xr
 
@@ -11,6 +12,7 @@ import pymc_ums as ums
 from pymc_ums.many import building, sampling, storage
 from pymc_ums.many.fingerprints import content, fingerprint
 from tests.many.models import SHORT, dying, level, series
+from tests.reading.spellings import scan
 
 DATA = series(3)
 
@@ -97,6 +99,8 @@ def test_a_rerun_skips_what_is_done_for_the_same_data_and_settings(
         for x in (fits, reference)
     ]
     xr.testing.assert_identical(*scores)
+    # From here on only the number of fits matters, so none is run.
+    monkeypatch.setattr(sampling, "sample", lambda *a, **k: fitted.append(a) or fits.results["s/0"])
     next(tmp_path.glob("s_0-*.nc")).write_text("damaged")
     with pytest.warns(UserWarning, match="Cannot read"):
         assert count()[0] == 1
@@ -162,3 +166,25 @@ def test_a_reused_step_reads_new_regressors_and_lengths(monkeypatch):
     del together.results["a"]
     assert_same(together, alone)
     assert alone.results["b"].posterior["mu"].mean().item() == pytest.approx(-0.5, abs=0.15)
+
+
+@pytest.mark.slow
+def test_each_length_of_a_scan_with_two_lags_is_read_anew_beside_another_path():
+    def two_paths(y):
+        with pm.Model() as model:
+            data, mu = pm.Data("data", y), pm.Normal("mu", 0, 20)
+            start = {"initial": pt.zeros(2), "taps": [-2, -1]}
+            z = pm.Normal("z", 0, 0.3, shape=data.shape)
+            h = pm.Deterministic("h", scan(lambda e, u, v: u / 4 + v / 4 + e, [z], [start]))
+            pm.Normal("y", mu + h, 0.5, observed=data)
+            pm.Normal(
+                "x", ums.LatentAR1("g", 0, 0.5, 1, shape=data.shape), observed=pm.Data("x_data", y)
+            )
+        return model
+
+    data = {"a": DATA["s/1"], "b": DATA["s/2"][:25]}
+    fits = ums.fit_many(two_paths, data, cores=1, **SHORT)
+    assert not fits.errors
+    for key, y in data.items():
+        assert list(fits.results[key].posterior.data_vars) == ["mu"]
+        assert abs(fits.results[key].posterior["mu"].mean() - y.mean()) < 0.3
