@@ -12,7 +12,7 @@ from pymc_ums.core.gaussian.linear_maps import Quadratic
 from pymc_ums.core.likelihood.forms import Form
 from pymc_ums.core.likelihood.terms import Centre
 from pymc_ums.core.likelihood.vector_terms import VectorTerm
-from tests.core.vector_toy import linear_map
+from tests.core.vector_toy import linear_map, squares
 
 N = 40
 
@@ -104,6 +104,27 @@ def test_a_precision_that_is_not_positive_gives_no_draw(case):
     case.pseudo.add(predictors, Quadratic(-1e4 * quadratic.precision, quadratic.linear))
     with np.errstate(all="ignore"):
         assert np.isnan(case.prior.factorise(case.pseudo).solve()).all()
+
+
+@pytest.mark.parametrize("held", [False, True])
+def test_a_very_smooth_trend_keeps_its_mean_at_a_high_level(held):
+    """Its second differences have an sd of 1e-6, and it is seen with an effect and unit noise."""
+    n, rng = 200, np.random.default_rng(0)
+    t, y, x = np.arange(n), *rng.normal(size=(2, n))
+    weights = np.outer([1e6, -2e6, 1e6], np.ones(n - 2))[None]
+    bends = linear_map([[t[2:], t[1:-1], t[:-2]]], weights, np.zeros((1, n - 2, 0)), n)
+
+    def mean(level):
+        errors = linear_map([[t]], np.ones((1, 1, n)), x[None, :, None], n, -y - level)
+        prior = Banded(Shape(n, 2, 1, True), [squares(bends), squares(errors)])
+        knots = prior.place_knots(np.zeros(n + 1), np.ones(n + 1), 1.0, 0.0)
+        pseudo = prior.no_data()
+        law = prior.condition(pseudo, knots) if held else prior.factorise(pseudo)
+        return law.draw(np.zeros(n + 1))[:n] - level
+
+    design = np.column_stack([np.ones(n), t, x * (not held)])
+    line = design[:, :2] @ np.linalg.lstsq(design, y)[0][:2]
+    assert_allclose([mean(0.0), mean(1e4)], [line, line], atol=1e-3)
 
 
 @pytest.mark.parametrize("count", [1, 2, 3, 5])

@@ -19,6 +19,7 @@ from pymc_ums.core.numerics.special import log
 
 WELL_CONDITIONED = 1e-6
 """Of a pivot over its diagonal. Below it, the factor is not trusted to be that of the matrix."""
+MOST_REFINEMENTS, SETTLED = 8, 1e-2  # of such a factor's mean; the last is a squared step, in sds
 
 
 class Shape(NamedTuple):
@@ -147,6 +148,34 @@ class Banded(NamedTuple):
         return Pseudo(information, [])
 
     def factorise(self, pseudo: Any) -> BorderedFactor:
+        factor = self._factorise(pseudo)
+        for _ in range(MOST_REFINEMENTS * _is_doubtful(factor.paths)):
+            rest = self._factorise(self._about(pseudo, factor.solve()))
+            pairs = (factor.paths, rest.paths), (factor.effects, rest.effects)
+            if sum(_shifted(old, new) for old, new in pairs if old and new) < SETTLED:
+                break
+        return factor
+
+    def condition(self, pseudo: Any, knots: Knots) -> HeldFactor:
+        law, zeros = self._condition(pseudo, knots), np.zeros(knots.held.size)
+        for _ in range(MOST_REFINEMENTS * _is_doubtful(law.paths)):
+            rest = self._condition(self._about(pseudo, law.draw(zeros)), knots._replace(held=zeros))
+            rest.paths.shift[knots.marks[: self.shape.states] == TRAILING] = 0.0
+            if _shifted(law.paths, rest.paths) < SETTLED:
+                break
+        return law
+
+    def _about(self, pseudo: Pseudo, h: Array) -> Pseudo:
+        """The same law for the distance from ``h``, whose mean is what rounding took from ``h``.
+
+        Predictors are small where a smooth path is large, so their slopes do not cancel.
+        """
+        information = Information.empty(*self.shape[:3])
+        for predictors, quadratic in (*self.parts, *pseudo.parts):
+            information.add(predictors._replace(offset=predictors(h)), quadratic)
+        return Pseudo(information, [])
+
+    def _factorise(self, pseudo: Pseudo) -> BorderedFactor:
         (band, border, corner, linear), n = pseudo.information, self.shape.states
         paths = Triangle.of(band, linear[:n])
         if not self.shape.effects:
@@ -156,7 +185,7 @@ class Banded(NamedTuple):
         effects = Triangle.of(schur, linear[n:] - paths.shift @ coupling)
         return BorderedFactor(paths, coupling, effects)
 
-    def condition(self, pseudo: Any, knots: Knots) -> HeldFactor:
+    def _condition(self, pseudo: Pseudo, knots: Knots) -> HeldFactor:
         (band, border, _, linear), n = pseudo.information, self.shape.states
         linear = linear[:n] - border @ knots.held[n:] if border.size else linear.copy()
         band = cholesky.hold(band, linear, knots.marks[:n] == TRAILING, knots.held)
@@ -189,6 +218,16 @@ class Banded(NamedTuple):
     ) -> None:
         gain = self.by_state(new) - self.by_state(h) + (new_likelihood - likelihood)
         _accept_apart(h, likelihood, new, new_likelihood, gain, exponentials, *self.shape[:2])
+
+
+def _is_doubtful(triangle: Triangle) -> bool:
+    return 0.0 < triangle.least_pivot <= WELL_CONDITIONED
+
+
+def _shifted(triangle: Triangle, rest: Triangle) -> float:
+    """Add the mean of ``rest`` in place, and give its squared length in sds."""
+    triangle.shift[:] += rest.shift
+    return float(rest.shift @ rest.shift)
 
 
 def _by_state(parts: list[tuple[LinearMap, Quadratic]], h: Array) -> Array:
