@@ -73,7 +73,7 @@ class Sampler(ABC, Generic[Tuning]):
             start = warm_start(target, values if tune else target.default, self.blocks(), True)
             memory = Memory(self.begin(start), LEAD_IN * (foreign.size > 0), start.values[foreign])
             if tune:
-                values, h = self._jump(rng, start)
+                values, h = self._jump(rng, start, values, h)
         elif tune and memory.lead_in == 1:
             start = warm_start(target, values, self.blocks(), move_foreign=False)
             memory = memory._replace(tuning=self.begin(start))
@@ -97,8 +97,10 @@ class Sampler(ABC, Generic[Tuning]):
         state, _, tuning = self.sweeps(rng, state, self.begin(start), tune=True, lead_in=False)
         return state, tuning
 
-    def _jump(self, rng: np.random.Generator, start: WarmStart) -> tuple[Array, Array]:
-        """A point scattered about the warm start, so that chains begin apart."""
+    def _jump(
+        self, rng: np.random.Generator, start: WarmStart, values: Array, given: Array
+    ) -> tuple[Array, Array]:
+        """A point scattered about the warm start, so that chains begin apart; or else the given."""
         approximator = Approximator(self.target, start.centres)
         for spread in (1.5, 0.5, 0.0):
             jumped: Array = start.values.copy()
@@ -110,6 +112,8 @@ class Sampler(ABC, Generic[Tuning]):
             state = State.at(approximation, h)
             if np.isfinite(state.model.log_prior + approximation.log_density(*state[1:])).all():
                 return jumped, state.h
+        if np.isfinite(State.at(approximator.at(values), given).log_joint()):
+            return values, given  # the likelihood has walls, which a Gaussian draw does not respect
         raise FloatingPointError(
             "The model's log density is not finite near its starting point. Check it with "
             "model.debug(), or pass initvals to pm.sample."

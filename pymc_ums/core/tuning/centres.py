@@ -115,7 +115,7 @@ def _guarded_step(term: Term, old: Centre, aim: Centre) -> tuple[Centre, float]:
     least = 2 * np.minimum(np.minimum(below, middle), above) - middle - 10.0
     del below, middle, above
     length = np.full(shift.size, 0.4 if is_walled(term.form) else 0.8)
-    for _ in range(12):
+    for _ in range(50):
         centre = Centre(old.mean + length * shift, old.sd * np.exp(length * growth))
         too_far = ~(worst(centre) >= least)
         if not too_far.any():
