@@ -128,7 +128,10 @@ def series_that_all_see_each_other():
 
 
 @pytest.mark.filterwarnings("ignore:Time runs along the last axis")
-@pytest.mark.parametrize("declare", [the_whole_past, series_that_all_see_each_other])
+@pytest.mark.parametrize(
+    "declare",
+    [the_whole_past, pytest.param(series_that_all_see_each_other, marks=pytest.mark.slow)],
+)
 def test_a_state_too_wide_is_refused_before_memory_is_taken(declare):
     """Their entries would take a gigabyte or more."""
     with pm.Model():
