@@ -1,4 +1,4 @@
-"""Every spelling of a model is read as the same density. Everything else is refused."""
+"""Every spelling of a model is read as the same density. What cannot be read is refused."""
 
 import numpy as np
 import pymc as pm
@@ -85,19 +85,17 @@ def test_spellings_give_one_density(name):
     densities = []
     for spelling in SPELLINGS[name]:
         model, step = build(spelling)
+        assert all(x.density is None for x in step._target.graphs.observed)
         assert_agrees(step, model, count=1)
         densities.append(step_density(step, point))
     np.testing.assert_allclose(densities, densities[0], rtol=1e-7)
 
 
-REFUSED = {
+NO_FAMILY = {
     "square": lambda h, s: poisson(pt.exp(h**2)),
     "softplus": lambda h, s: poisson(pt.softplus(h)),
     "background rate": lambda h, s: poisson(1e-9 + pt.exp(h)),
     "identity link": lambda h, s: poisson(h + 100),
-    "centred": lambda h, s: poisson(pt.exp(h - h.mean())),
-    "neighbours": lambda h, s: poisson(pt.exp(h + h[::-1])),
-    "cumulative": lambda h, s: poisson(pt.exp(h.cumsum())),
     "clip": lambda h, s: poisson(pt.exp(pt.clip(h, -500, 500))),
     "switch": lambda h, s: poisson(pt.exp(pt.switch(h > 500, 0, h))),
     "abs": lambda h, s: poisson(pt.exp(abs(h + 500) - 500)),
@@ -112,16 +110,38 @@ REFUSED = {
     "truncated": lambda h, s: law(pm.Truncated)(pm.Normal.dist(h, 1), lower=0),
     "censored counts": lambda h, s: law(pm.Censored)(pm.Poisson.dist(pt.exp(h)), None, 5),
     "random censoring": lambda h, s: law(pm.Censored)(pm.Exponential.dist(pt.exp(h)), None, 5 + s),
-    "random index": lambda h, s: poisson(pt.exp(h[pm.Categorical("i", np.ones(N) / N)])),
     "random bound, rounded": lambda h, s: law(pm.Censored)(
         ums.ExponentialDuration.dist(h, resolution=1), None, 50 * s
     ),
-    "a shape from the path": lambda h, s: pm.Potential("y", -5.0 * h[h > 0].size),
     "confined by a transform": lambda h, s: pm.Laplace(
         "y", h[-1], 1, transform=pm.distributions.transforms.log, initval=1
     ),
     "potential": lambda h, s: pm.Potential("y", -(h**2).sum()),
 }
+QUICK = ("background rate", "clip", "mean and scale", "random censoring", "potential")
+COUPLED = {
+    "centred": lambda h, s: poisson(pt.exp(h - h.mean())),
+    "neighbours": lambda h, s: poisson(pt.exp(h + h[::-1])),
+}
+REFUSED = {
+    "random index": lambda h, s: poisson(pt.exp(h[pm.Categorical("i", np.ones(N) / N)])),
+    "a shape from the path": lambda h, s: pm.Potential("y", -5.0 * h[h > 0].size),
+}
+
+
+@pytest.mark.parametrize(
+    "name", [x if x in QUICK else pytest.param(x, marks=pytest.mark.slow) for x in NO_FAMILY]
+)
+def test_what_no_family_takes_is_read_from_the_logp(name):
+    """Some of these equal a family at every likely state, and must not be mistaken for it."""
+    model, step = build(NO_FAMILY[name])
+    assert all(x.density is not None for x in step._target.graphs.observed)
+    assert_agrees(step, model, spread=0.7, count=2)
+
+
+@pytest.mark.parametrize("name", COUPLED)
+def test_a_link_that_couples_states_makes_a_block(name):
+    assert not build(COUPLED[name])[1]._target.scalar
 
 
 @pytest.mark.parametrize("name", REFUSED)
@@ -152,8 +172,6 @@ NOT_AFFINE = [
     lambda x, s: x * x,
     lambda x, s: pt.clip(x, -1.5, 40),
     lambda x, s: pt.switch(x < 30, x, 0),
-    lambda x, s: x - x.mean(),
-    lambda x, s: x + x[::-1],
     lambda x, s: pt.tanh(x),
     lambda x, s: s / (x + 50),
     lambda x, s: x[0].set(x[1] ** 2),
@@ -178,6 +196,11 @@ LAWS = [
     lambda x, rate, s: law(pm.Censored, Y / 40)(pm.Weibull.dist(0.5, rate), None, 0.125),
     lambda x, rate, s: law(ums.GammaDuration)(x, s, resolution=1),
     lambda x, rate, s: law(pm.Laplace)(x, s),
+    lambda x, rate, s: law(pm.LogNormal)(x, rate),
+    lambda x, rate, s: law(pm.ZeroInflatedPoisson)(s / (1 + s), rate),
+    lambda x, rate, s: law(pm.BetaBinomial)(alpha=rate, beta=s, n=5),
+    lambda x, rate, s: law(pm.NormalMixture)([0.3, 0.7], pt.stack([x, -x], 1), s),
+    lambda x, rate, s: pm.Potential("y", s * pt.sum(Y * x - rate) - pt.dot(x, x)),
 ]
 
 
@@ -189,23 +212,19 @@ LAWS = [
     phases=[Phase.explicit, Phase.generate],
 )
 @given(
-    st.lists(st.sampled_from(AFFINE * 3 + NOT_AFFINE), max_size=3),
+    st.lists(st.sampled_from(AFFINE + NOT_AFFINE), max_size=3),
     st.sampled_from(POSITIVE),
     st.sampled_from(LAWS),
 )
 @example(AFFINE[-2:], POSITIVE[0], LAWS[0])
 @example([], POSITIVE[2], LAWS[0])
 @example([], POSITIVE[3], LAWS[1])
-def test_a_model_is_refused_or_read_rightly(operations, positive, observe):
+def test_a_model_of_single_states_is_read_rightly(operations, positive, observe):
     def declare(h, s):
         for operation in operations:
             h = operation(h, s)
         observe(h, positive(h, s), s)
 
-    try:
-        model, step = build(declare)
-    except ums.UnsupportedModelError:
-        supported = all(x in AFFINE for x in operations) and positive is not POSITIVE[-1]
-        assert not supported or observe is LAWS[-1]
-    else:
-        assert_agrees(step, model, spread=0.7, count=3)
+    model, step = build(declare)
+    assert step._target.scalar
+    assert_agrees(step, model, spread=0.7, count=3)
