@@ -89,6 +89,7 @@ def scalarise(
     is_fixed: Callable[[Variable], bool] = lambda x: False,
     *,
     checks: bool = True,
+    panel: bool = False,
     expansions: dict[Variable, Variable] | None = None,
 ) -> Scalarised:
     """The elements ``rows`` of the flattened ``output``, as one function of a few inputs.
@@ -103,6 +104,8 @@ def scalarise(
         Do the data alone fix a variable? Branches that such a condition rules out are dropped.
     checks
         False leaves out PyMC's parameter checks, as ``Model(check_bounds=False)`` does.
+    panel
+        Is the first axis one of series? A check on one series' parameter then stays with it.
     expansions
         Inner graphs are inlined, so the callbacks meet new variables. Pass the same dictionary
         to several calls, and they will meet the same ones.
@@ -113,6 +116,7 @@ def scalarise(
     """
     walk = _Walk(is_leaf, value_of, is_fixed, checks, {} if expansions is None else expansions)
     walk.rows, walk.size = np.asarray(rows, np.intp), np.size(value_of(output))
+    walk.panel = panel
     value = walk.element(output, walk.rows).astype("float64")
     conditions = list(dict.fromkeys(walk.conditions))
     valid = reduce(operator.and_, conditions) if conditions else pt.constant(np.True_)
@@ -132,6 +136,7 @@ def scalarise(
 class _Walk:
     rows: Index
     size: int  # of the output
+    panel: bool
 
     def __init__(
         self,
@@ -360,7 +365,7 @@ class _Walk:
         """Give each row of ``x`` its own share of a condition that PyMC has reduced by `all`."""
         op = condition.owner and condition.owner.op
         whole = self._is_leaf(condition) or op is None
-        if not whole and (
+        if (not whole or (self.panel and op is not None)) and (
             isinstance(op, (*_VIEWS, All, basic.MakeVector))
             or isinstance(scalar_op(condition), ps.AND)
         ):
@@ -371,10 +376,11 @@ class _Walk:
         batch = min(len(shape), len(rows))
         while any(a not in (1, b) for a, b in zip(shape[:batch][::-1], rows[::-1], strict=False)):
             batch -= 1
-        if whole and shape:  # one flag for all rows, computed once
+        by_series = self.panel and batch == len(shape) == len(rows) > 1 and shape[0] > 1
+        if whole and shape and not by_series:  # one flag for all rows, computed once
             if condition not in self._expansions:
                 self._expansions[condition] = pt.all(condition)
-            return self._require(self._expansions[condition], x, index)
+            condition, shape, batch = self._expansions[condition], (), 0
         seen = self.checked.setdefault(condition, np.zeros(int(np.prod(shape)), bool))
         for line in self._lines(condition, range(batch, len(shape))):
             own = _take(np.broadcast_to(line.reshape(shape[:batch]), rows), index)

@@ -65,7 +65,7 @@ class RowReader:
         """For `read`, at any point of the model."""
         return Evaluator({x: point[x.name] for x in self._values})
 
-    def read(self, array: Variable, value_of: Evaluator, checks: bool = True) -> Rows:
+    def read(self, array: Variable, value_of: Evaluator) -> Rows:
         """Or raise an UnsupportedModelError that gives the reason."""
         shape = np.shape(value_of(array))
         try:
@@ -75,7 +75,8 @@ class RowReader:
                 lambda x: not self.sees(x),
                 value_of,
                 self.is_fixed,
-                checks=checks and self._checks,
+                checks=self._checks,
+                panel=self._path.ndim == 2,
                 expansions=self._expansions,
             )
         except NotElementwiseError as error:
@@ -117,7 +118,7 @@ class RowFunction:
     broadcast to the rows' shape. They hold all the work that does not depend on the state.
     """
 
-    def __init__(self, rows: Rows, reader: RowReader, find_line: bool = True) -> None:
+    def __init__(self, rows: Rows, reader: RowReader) -> None:
         self.key = rows.key()
         self._arrays = [pytensor.shared(x) for x in rows.arrays()]
         self.states = self._arrays[0]
@@ -126,9 +127,7 @@ class RowFunction:
             for (x, leaf), array in zip(rows.leaves.items(), self._arrays[1:], strict=True)
         }
         random = {x for x, leaf in rows.leaves.items() if not reader.is_fixed(leaf.variable)}
-        line, offset, slope = rows.state, as_float(0), as_float(1)
-        if find_line:
-            line, offset, slope = _predictor(rows.graph, rows.state, random)
+        line, offset, slope = _predictor(rows.graph, rows.state, random)
         self.offset, self.slope = substitute([offset, slope], given)
 
         self.eta = pt.dscalar()

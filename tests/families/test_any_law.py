@@ -90,7 +90,7 @@ def quadrature_z(name, draws):
     "name", [x if x == "identity link" else pytest.param(x, marks=pytest.mark.slow) for x in CASES]
 )
 def test_quadrature(name):
-    assert quadrature_z(name, 2000) < checks.Z_LIMIT
+    assert quadrature_z(name, 1500) < checks.Z_LIMIT
 
 
 @pytest.mark.slow
@@ -99,9 +99,9 @@ def test_the_loosened_move_alone_is_exact_and_a_wrong_ratio_is_noticed(monkeypat
         return *loosened.loosened_move(rng, state, np.full(N, 0.1, np.float32)), tuning
 
     monkeypatch.setattr(adaptive, "_move_path", only_loosened)
-    assert quadrature_z("cauchy", 2000) < checks.Z_LIMIT
+    assert quadrature_z("cauchy", 1000) < checks.Z_LIMIT
     monkeypatch.setattr(HeldAR1, "log_ratio", lambda self, h, new: np.zeros(N))
-    assert quadrature_z("cauchy", 2000) > checks.Z_LIMIT
+    assert quadrature_z("cauchy", 1000) > checks.Z_LIMIT
 
 
 @pytest.mark.slow

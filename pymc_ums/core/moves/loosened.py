@@ -3,6 +3,7 @@
 A parabola cannot bend upwards. Where the log-likelihood does, the approximation is too narrow, and
 a path that has strayed into its tail is slow to leave. The families have their mixtures against
 that. This move serves any law: it weakens the pseudo-data wherever they were seen to fit badly.
+A wide step of each single state comes first, for a likelihood with several peaks.
 """
 
 from typing import Any
@@ -15,6 +16,7 @@ from pymc_ums.core.gaussian.kalman import GAIN
 from pymc_ums.core.likelihood.general import General
 from pymc_ums.core.moves.block import block_move
 from pymc_ums.core.moves.metropolis import PathInfo
+from pymc_ums.core.moves.single_site import single_site_move
 from pymc_ums.core.numerics.jit import Array, kernel
 
 TOLERATED_MISFIT = 0.1  # a variance of the log ratio, at which the pseudo-data lose about half
@@ -33,6 +35,7 @@ def suits(state: State) -> bool:
 
 def loosened_move(rng: np.random.Generator, state: State, misfit: Array) -> tuple[State, PathInfo]:
     """``misfit`` is each state's mean squared log ratio in the Gaussian block move."""
+    state, _ = single_site_move(rng, state, wide=True)
     approximation: Any = state.approximation
     (precision, linear), factor = approximation.pseudo, approximation.factor
     memory = np.abs(factor.backward[GAIN])

@@ -6,13 +6,17 @@ from pymc_ums.core.approximation.gaussian import State
 from pymc_ums.core.numerics.jit import Array
 
 
-def single_site_move(rng: np.random.Generator, state: State) -> tuple[State, Array]:
+def single_site_move(
+    rng: np.random.Generator, state: State, wide: bool = False
+) -> tuple[State, Array]:
     """It needs no approximation to be good, so it frees a state from where the others cannot.
 
+    A ``wide`` step has the prior's scale, and so can reach another peak of the likelihood.
     Also return which states moved.
     """
     approximation, prior, size = state.approximation, state.model.prior, state.h.size
     steps = (rng.random(size) - 0.5) * 8.0 ** rng.uniform(0.3, 1.3)
-    proposal = State.at(approximation, prior.jitter(state.h, steps, approximation.pseudo))
+    pseudo = prior.no_data() if wide else approximation.pseudo
+    proposal = State.at(approximation, prior.jitter(state.h, steps, pseudo))
     prior.accept_in_turn(*state[1:], *proposal[1:], rng.standard_exponential(size))
     return proposal, proposal.h != state.h
