@@ -150,17 +150,30 @@ class _Sampler:
         self._step.stop_tuning()
         pilot = [self._move(points[0], 1) for _ in range(PILOT + 10)][10:]
         memory = max(_autocorrelation(np.array([x[name] for x in pilot])) for name in self._names)
-        self._moves = int(np.ceil(np.log(MEMORY) / np.log(np.clip(memory, MEMORY, 0.999))))
-        if self._moves > MOST_MOVES:
-            self._moves, name = MOST_MOVES, variables.shown(paths[0])
-            warnings.warn(
-                f"The trace has no draws of '{name}', and new ones mix so slowly that they may "
-                "not follow the parameters. Keep the paths in `var_names` when you sample.",
-                stacklevel=2,
-            )
+        moves = np.log(MEMORY) / np.log(np.clip(memory, MEMORY, 0.999))
+        self._moves, self._shown = min(int(np.ceil(moves)), MOST_MOVES), variables.shown(paths[0])
+        self._warned, self._stuck, self._count = False, 0.0, 0
+        if moves > MOST_MOVES:
+            self._warn()
 
     def __call__(self, draw: Draw) -> Draw:
-        return self._move(draw, self._moves)
+        old = {name: self._point[name] for name in self._names}
+        new = self._move(draw, self._moves)
+        # The moves were tuned for typical parameters, and may fail at others.
+        self._stuck += max(float(np.mean(new[name] == old[name])) for name in self._names)
+        self._count += 1
+        if self._stuck > 5 + 2 * MEMORY * self._count:
+            self._warn()
+        return new
+
+    def _warn(self) -> None:
+        if not self._warned:
+            warnings.warn(
+                f"The trace has no draws of '{self._shown}', and new ones mix so slowly that they "
+                "may not follow the parameters. Keep the paths in `var_names` when you sample.",
+                stacklevel=2,
+            )
+        self._warned = True
 
     def _move(self, draw: Draw, count: int) -> Draw:
         self._point |= self._unconstrain(draw) | {name: draw[name] for name in self._stored}
