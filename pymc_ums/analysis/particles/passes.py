@@ -9,7 +9,7 @@ from pymc_ums.analysis.particles.approximation import Approximation, given_only
 from pymc_ums.analysis.particles.chain import Chain
 from pymc_ums.analysis.particles.cloud import Cloud
 from pymc_ums.analysis.particles.problem import Forms, Problem, Term
-from pymc_ums.core.numerics.jit import Array
+from pymc_ums.core.numerics.jit import Array, Index
 
 FORGOTTEN = 0.05
 """An observation's weight is frozen once its correlation with all states to come is below this."""
@@ -72,6 +72,29 @@ class Pass:
 
         size = self._problem.order.size
         self._run([True] * size, np.zeros(size), look)
+        return out
+
+    def filtered(self, arrivals: Index, slots: Index, places: Index, count: int) -> Array:
+        """``count`` draws of each state at ``places``, given the observations up to its slot.
+
+        ``arrivals`` are the slots of the observations. Both kinds of slot are in rising order.
+        """
+        cloud, order, taken = self._cloud, self._problem.order, 0
+        out, needed = np.empty((count, places.size)), [*self._needed, places.max()]
+        firsts = np.flatnonzero(np.diff(slots, prepend=-1))
+        for turn, own in enumerate(np.split(np.arange(slots.size), firsts[1:])):
+            end = int(arrivals.searchsorted(slots[own[0]], "right"))
+            if (last := max([places[own].max(), *self._last[taken:end]])) >= cloud.end:
+                cloud.extend(int(last) + 1, self._rng)
+            for k in order[taken:end].tolist():
+                cloud.take(k)
+            self._weigh(cloud)
+            picked = self._rng.choice(cloud.shares.size, count, p=cloud.shares)
+            out[:, own], taken = cloud.states[places[own] - cloud.origin][:, picked].T, end
+            if cloud.effective < 0.6 * cloud.shares.size:
+                cloud.resample(self._rng)
+            if (turn + 1) % BATCH == 0:
+                self._forget(int(min(needed[taken], places[own].min())))
         return out
 
     def leave_one_out(self) -> list[Array]:

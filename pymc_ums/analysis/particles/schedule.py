@@ -45,6 +45,10 @@ class Schedule:
         self.by_series = own if np.array_equal(np.sort(own), np.arange(self.groups)) else None
         """If each series of the main path has a group to itself, those groups."""
 
+    def slots(self, states: Index) -> Index:
+        """Their flat places in (groups, time)."""
+        return self._group[states] * self.length + self._time[states]
+
     def date(self, ties: Ties, positions: Index, shape: tuple[int, ...], leads: bool) -> Dated:
         """Of the rows that lie at flat ``positions`` in an array of ``shape``.
 
