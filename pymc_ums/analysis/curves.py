@@ -1,18 +1,16 @@
 """Something that runs over the fitted time: a path, its shocks, or a Deterministic of paths."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_ums.analysis.draws import Draws, Trace
-from pymc_ums.analysis.filtering import PathFilter
-from pymc_ums.analysis.grid.solver import Grid
+from pymc_ums.analysis.draws import Draw, Draws, Trace
 from pymc_ums.analysis.labels import storable, zone_of
 from pymc_ums.analysis.program import Known, Program
-from pymc_ums.analysis.states import States, path_filter
+from pymc_ums.analysis.states import States
 from pymc_ums.analysis.variables import Variables
 from pymc_ums.core.numerics.jit import Array, Index
 from pymc_ums.reading.dates import as_dates
@@ -24,19 +22,9 @@ from pymc_ums.reading.spellings.rebuilding import NearMiss, Probe
 class Affine(NamedTuple):
     """A curve's flat elements are ``offset + slope * path[states]``, with no state seen twice."""
 
-    filter: PathFilter
+    path: Variable
     states: Index  # negative where there is no state
-    columns: Program  # from the parameters to the offset and the slope
-    shape: tuple[int, ...]
-
-    def run(self, chosen: Draws) -> Iterator[tuple[Array, Array, Grid]]:
-        """The offset, the slope and the solved grid of each draw."""
-        one, variables = self.filter, self.filter.variables
-        for draw in chosen.each(variables.parameter_shapes, "Filtering"):
-            columns = self.columns(*(draw[x.name].astype(x.dtype) for x in variables.parameters))
-            offset, slope = (np.broadcast_to(x, self.shape).ravel() for x in columns)
-            grid = one.solve(one.evaluate(one.pack(one.unconstrain(draw))), "likelihood", draw)
-            yield offset, slope * (self.states >= 0), grid
+    columns: Callable[[Draw], list[Array]]  # from the parameters to the offset and the slope
 
 
 class Curve:
@@ -86,7 +74,7 @@ class Curve:
         return max(found or axes, key=lambda axis: self.shape[axis])
 
     def affine(self) -> Affine | None:
-        """None unless the grid filter gives the law of each element."""
+        """None unless each element is affine in one state of one path."""
         variables, known = self._variables, self._known
         if len(self._paths) != 1 or self._used - {*self._paths, *variables.parameters}:
             return None
@@ -102,10 +90,14 @@ class Curve:
         flat = np.broadcast_to(known(index), self.shape).ravel()
         if np.unique(flat[flat >= 0]).size < np.count_nonzero(flat >= 0):
             return None
-        structure = next(x for x in variables.structures if path in getattr(x, "paths", [x.path]))
-        if (one := path_filter(variables, structure)) is None:
-            return None
-        return Affine(one, flat, Program(variables.parameters, columns, known), self.shape)
+        program, parameters = Program(variables.parameters, columns, known), variables.parameters
+
+        def at(draw: Draw) -> list[Array]:
+            found = program(*(draw[rv.name].astype(rv.dtype) for rv in parameters))
+            offset, slope = (np.broadcast_to(x, self.shape).ravel() for x in found)
+            return [offset, slope * (flat >= 0)]
+
+        return Affine(path, flat, at)
 
     def draws(self, idata: Trace, chosen: Draws, rng: np.random.Generator) -> Array:
         """The trace's own, or else those worked out from its other variables."""

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from pymc.distributions.custom import CustomSymbolicDistRV
@@ -84,6 +85,7 @@ class Generative:
 
     def _shock_axes(self, stage: Stage | VectorStage, task: str) -> dict[Variable, int]:
         """Time runs along the axis in which the shocks of a series' last two states differ."""
+        shapes: list[Any]
         if isinstance(stage, VectorStage):
             index, shapes = np.moveaxis(stage.index, 1, -1), list(stage.removed.values())
         else:

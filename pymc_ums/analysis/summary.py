@@ -1,6 +1,6 @@
 """A path's posterior mean and quantiles."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import xarray as xr
@@ -9,7 +9,11 @@ from scipy.special import ndtri
 
 from pymc_ums.analysis.curves import Affine, Curve
 from pymc_ums.analysis.draws import Draws, Seed, Trace, check_quantiles
+from pymc_ums.analysis.filtered_draws import filtered_draws
+from pymc_ums.analysis.filtering import PathFilter
 from pymc_ums.analysis.grid import marginals
+from pymc_ums.analysis.grid.solver import Grid
+from pymc_ums.analysis.states import path_filter
 from pymc_ums.analysis.variables import Variables, unsupported
 from pymc_ums.core.numerics.jit import Array
 
@@ -46,7 +50,8 @@ def path_summary(
         Probabilities from 0.001 to 0.999.
     filtered : bool
         Condition each state on the observations up to its own time, and not on all of them. The
-        parameters still come from ``idata``. For a scalar path only.
+        parameters still come from ``idata``. A vector state takes a particle filter at each
+        draw, so give ``draws``.
     random_seed : int or numpy.random.Generator, optional
         For any new draws of the paths.
 
@@ -62,13 +67,18 @@ def path_summary(
     variables = Variables(model)
     chosen = variables.draws(idata, draws, progressbar)
     curve = Curve.named(variables, path)
-    if (affine := curve.affine()) is not None:
-        parts = _from_grids(affine, chosen, levels, filtered)
-    elif filtered:
-        reason = "only a scalar path that stands alone, or an affine function of it, is filtered"
-        raise unsupported("filter", curve.name, f"{reason}. Use filtered=False")
+    affine, rng = curve.affine(), np.random.default_rng(random_seed)
+    structure = affine and variables.structure(variables.shown(affine.path))
+    if affine and structure and (one := path_filter(variables, structure)):
+        parts = _from_grids(one, affine, chosen, levels, filtered)
     else:
-        values = curve.draws(idata, chosen, np.random.default_rng(random_seed))
+        if not filtered:
+            values = curve.draws(idata, chosen, rng)
+        elif affine and structure:
+            values = filtered_draws(variables, structure, affine, chosen, rng)
+        else:
+            reason = "its elements are not affine in single states of one path"
+            raise unsupported("filter", curve.name, f"{reason}. Name a path, or use filtered=False")
         parts = values.mean(axis=0), values.std(axis=0), np.quantile(values, levels, axis=0)
 
     dims, coords, zone = curve.axes()
@@ -86,12 +96,19 @@ def path_summary(
 
 
 def _from_grids(
-    affine: Affine, chosen: Draws, levels: Array, filtered: bool
+    one: PathFilter, affine: Affine, chosen: Draws, levels: Array, filtered: bool
 ) -> tuple[Array, Array, Array]:
     """The mean, sd and quantiles of the mixture, over the draws, of the filter's laws."""
+
+    def run() -> Iterator[tuple[Array, Array, Grid]]:
+        for draw in chosen.each(one.variables.parameter_shapes, "Filtering"):
+            offset, slope = affine.columns(draw)
+            model = one.evaluate(one.pack(one.unconstrain(draw)))
+            yield offset, slope, one.solve(model, "likelihood", draw)
+
     index, seen = affine.states, affine.states >= 0
     mean, squares = np.zeros((2, index.size))
-    for count, (offset, slope, grid) in enumerate(affine.run(chosen), start=1):
+    for count, (offset, slope, grid) in enumerate(run(), start=1):
         own, variance = marginals.moments(grid, grid.filtered if filtered else grid.smoothed)
         own = offset + slope * own[index]
         squares += slope**2 * variance[index] + (own - mean) ** 2 * (count - 1) / count
@@ -101,7 +118,7 @@ def _from_grids(
     # A second pass, since the moments say where to look and the grids are too large to keep.
     points = mean[:, None] + sd[:, None] * _SCORES
     below, offsets = np.zeros(points.shape), []
-    for offset, slope, grid in affine.run(chosen) if levels.size else ():
+    for offset, slope, grid in run() if levels.size else ():
         gaps, moves = points - offset[:, None], slope != 0
         by_state = np.zeros((grid.sizes.size, _SCORES.size))
         by_state[index[moves]] = gaps[moves] / slope[moves, None]

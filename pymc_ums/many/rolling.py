@@ -170,7 +170,7 @@ class _Task:
         rng, later = np.random.default_rng(forecast_seed), _later_values(pair.short, pair.long)
 
         def ahead(trace: Trace, var_names: list[str] | None) -> xr.Dataset:
-            options = {"random_seed": rng, "data": later, "progressbar": False}
+            options: dict[str, Any] = {"random_seed": rng, "data": later, "progressbar": False}
             return forecast(trace, steps, model=models[0], var_names=var_names, **options)
 
         # With nothing observed, the default names make the error name the Potential.

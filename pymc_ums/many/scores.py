@@ -51,8 +51,8 @@ class Pair:
             self.observed.append(Rows(after, int(np.argmax(growth))))
         for path in short.paths:
             axis, shapes = short.time_axis(path), (short.shapes, long.shapes)
-            before, after = (x.get(path.name, (0,) * path.ndim)[axis] for x in shapes)
-            if after - before != steps:
+            old, new = (x.get(path.name, (0,) * path.ndim)[axis] for x in shapes)
+            if new - old != steps:
                 raise unsupported(TASK, short.shown(path), "each row must add one state to it")
 
     def ahead(self, rows: Rows) -> np.ndarray:

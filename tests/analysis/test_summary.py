@@ -88,8 +88,8 @@ def test_stored_draws_give_any_path_shocks_or_deterministic_of_a_block():
             np.testing.assert_allclose(summary["quantiles"], np.quantile(draws, LEVELS, axis=0))
         with pytest.raises(ValueError, match=r"Name one of the model's paths: .*'level'"):
             ums.path_summary(idata)
-        with pytest.raises(ums.UnsupportedModelError, match=r"'fast'.*filtered=False"):
-            ums.path_summary(idata, path="fast", filtered=True)
+        with pytest.raises(ums.UnsupportedModelError, match=r"'total'.*filtered=False"):
+            ums.path_summary(idata, path="total", filtered=True)
 
 
 @pytest.mark.slow
@@ -100,3 +100,38 @@ def test_a_block_that_was_not_stored_is_drawn_anew():
     mean, covariance = posterior(prior, np.hstack([np.eye(5)] * 2), Y, 0.4)
     sd = np.sqrt(np.diag(covariance))[:5]
     assert_normal(summary, mean[:5], sd, 4 * sd.max() / np.sqrt(2000))
+
+
+def test_a_block_is_filtered_through_gaps_as_dense_algebra_says():
+    n, rng = 20, np.random.default_rng(0)
+    y, times = rng.normal(size=12), np.r_[1:7, 11:17]
+    with pm.Model():
+        level = pm.Deterministic("level", 1 - 0.5 * pm.Normal("z", shape=n).cumsum())
+        total = level + ums.LatentAR1("fast", 0, -0.5, 1, shape=n)
+        pm.Normal("y", total[times], 0.4, observed=y)
+        summary = ums.path_summary(
+            trace(), path="level", quantiles=[], filtered=True, random_seed=0
+        )
+    prior = linalg.block_diag(0.25 * np.tri(n) @ np.tri(n).T, ar1_covariance(n, -0.5, 1))
+    seen = np.hstack([np.eye(n)] * 2)[times]
+    for t in range(n):
+        mean, covariance = posterior(prior, seen[times <= t], y[times <= t] - 1, 0.4)
+        sd = np.sqrt(covariance[t, t])
+        assert abs(summary["mean"][t] - 1 - mean[t]) < 0.12 * sd
+        assert abs(summary["sd"][t] / sd - 1) < 0.08
+
+
+@pytest.mark.slow
+def test_leverage_is_filtered_as_quadrature_says():
+    y, h = np.random.default_rng(0).standard_t(4, 30), np.linspace(-8, 8, 801)
+    with pm.Model():
+        ums.AssetReturn("y", ums.LatentAR1("h", 0, 0.6, 0.8, shape=30), rho=-0.8, observed=y)
+        summary = ums.path_summary(trace(20), quantiles=[], filtered=True, random_seed=0)
+    law = stats.norm.pdf(h)
+    for t, value in enumerate(y):
+        law = law * stats.norm.pdf(value, 0, np.exp(h / 2))
+        law /= law.sum()
+        sd = np.sqrt(law @ h**2 - (law @ h) ** 2)
+        assert abs(summary["mean"][t] - law @ h) < 0.12 * sd
+        assert abs(summary["sd"][t] / sd - 1) < 0.08
+        law = stats.norm.pdf(h[:, None], 0.6 * h - 0.64 * value * np.exp(-h / 2), 0.48) @ law
