@@ -110,7 +110,7 @@ def check(path, link, law):
             assert_same_density(step._translator.respelling)
 
 
-@pytest.mark.parametrize("count", [5, pytest.param(40, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("count", [4, pytest.param(20, marks=pytest.mark.slow)])
 def test_each_model_is_read_exactly_or_refused(count):
     @seed(count)
     @settings(

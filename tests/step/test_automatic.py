@@ -112,7 +112,8 @@ def test_other_models_are_left_alone(caplog, spelling):
 def test_nuts_can_be_asked_for(request_):
     if request_ == "nutpie":
         pytest.importorskip("nutpie")
-    with scd(np.array([1.0, 2, 0.5])):
+    with pm.Model():
+        pm.Normal("y", ums.LatentAR1("h", 0, 0.5, 1, shape=3), observed=[1.0, 2, 0.5])
         options = {"target_accept": {"target_accept": 0.9}, "nutpie": {"nuts_sampler": "nutpie"}}
         idata = pm.sample(**options.get(request_) or {"step": pm.NUTS()}, **SHORT)
     assert "diverging" in idata.sample_stats
