@@ -23,7 +23,7 @@ FLATTEST_TAIL = 0.5  # per sd
 SMOOTH = 0.6
 """If the next state cuts a state's sd to this share, the nodes are too coarse: it stays normal."""
 
-_HEIGHT, _DENSITY, _MASS = range(3)  # the rows of a workspace
+HEIGHT, _DENSITY, _MASS = range(3)  # the rows of a workspace
 
 
 @kernel
@@ -53,17 +53,17 @@ def backward_pass(
                 origin, scale = means[t], sds[t]
                 for k in range(SIZE):
                     z = (origin - centre) / sd + scale / sd * NODES[k]
-                    work[_HEIGHT, k] = misfit[k, t] - 0.5 * z * z
+                    work[HEIGHT, k] = misfit[k, t] - 0.5 * z * z
             else:
                 origin, scale = centre, sd
                 for k in range(SIZE):
-                    work[_HEIGHT, k] = -0.5 * NODES[k] ** 2
-            total = _integrate(work)
+                    work[HEIGHT, k] = -0.5 * NODES[k] ** 2
+            total = integrate(work)
             if whiten:
                 h = given[t]
-                out[t], height = _innovation(work, total, (h - origin) / scale)
+                out[t], height = innovation(work, total, (h - origin) / scale)
             else:
-                z, height = _quantile(work, total, given[t])
+                z, height = quantile(work, total, given[t])
                 h = out[t] = origin + scale * z
             log_jacobian[i] += log(total * scale / sd) - height
             x = h - at(level, t)
@@ -71,24 +71,24 @@ def backward_pass(
 
 
 @inline
-def _integrate(work: Array) -> float:
+def integrate(work: Array) -> float:
     """From the nodes' heights, their densities and the masses of the cells and the two tails."""
     # A chord lies below a concave curve, by a twelfth of its second difference on average.
     for k in range(1, SIZE - 1):
-        before = (work[_HEIGHT, k] - work[_HEIGHT, k - 1]) * _PER_CELL[k - 1]
-        after = (work[_HEIGHT, k + 1] - work[_HEIGHT, k]) * _PER_CELL[k]
+        before = (work[HEIGHT, k] - work[HEIGHT, k - 1]) * _PER_CELL[k - 1]
+        after = (work[HEIGHT, k + 1] - work[HEIGHT, k]) * _PER_CELL[k]
         work[_MASS, k] = (before - after) * (WIDTHS[k] / 12)
     for k in range(1, SIZE - 1):
-        work[_HEIGHT, k] += min(work[_MASS, k], 1.0) if work[_MASS, k] > 0.0 else 0.0
+        work[HEIGHT, k] += min(work[_MASS, k], 1.0) if work[_MASS, k] > 0.0 else 0.0
     top = -np.inf
     for k in range(SIZE):
-        top = work[_HEIGHT, k] if work[_HEIGHT, k] > top else top
+        top = work[HEIGHT, k] if work[HEIGHT, k] > top else top
     for k in range(SIZE):
-        height = work[_HEIGHT, k] - top
-        work[_HEIGHT, k] = height if height > FLOOR else FLOOR
-        work[_DENSITY, k] = exp(work[_HEIGHT, k])
+        height = work[HEIGHT, k] - top
+        work[HEIGHT, k] = height if height > FLOOR else FLOOR
+        work[_DENSITY, k] = exp(work[HEIGHT, k])
     for k in range(1, SIZE):
-        rise = work[_HEIGHT, k] - work[_HEIGHT, k - 1]
+        rise = work[HEIGHT, k] - work[HEIGHT, k - 1]
         low, high = work[_DENSITY, k - 1], work[_DENSITY, k]
         average = (high - low) / rise if abs(rise) > 1e-5 else 0.5 * (high + low)
         work[_MASS, k] = average * (NODES[k] - NODES[k - 1])
@@ -104,18 +104,18 @@ def _integrate(work: Array) -> float:
 
 @inline
 def _slope(work: Array, k: int, inward: int) -> float:
-    return (work[_HEIGHT, k + inward] - work[_HEIGHT, k]) / abs(NODES[k + inward] - NODES[k])
+    return (work[HEIGHT, k + inward] - work[HEIGHT, k]) / abs(NODES[k + inward] - NODES[k])
 
 
 @inline
-def _quantile(work: Array, total: float, u: float) -> tuple[float, float]:
+def quantile(work: Array, total: float, u: float) -> tuple[float, float]:
     """The point with the innovation ``u``, and its height. The walk is from the nearer end."""
     k, inward, cell = (0, 1, 0) if u < 0 else (SIZE - 1, -1, SIZE)
     rest = 0.5 * total * exp(-abs(u)) - work[_MASS, cell]
     if not rest > 0:
         drop = log(0.5 * total / work[_MASS, cell]) - abs(u)
         length = drop * work[_MASS, cell] / work[_DENSITY, k]
-        return NODES[k] + inward * length, work[_HEIGHT, k] + drop
+        return NODES[k] + inward * length, work[HEIGHT, k] + drop
     for _ in range(SIZE - 2):
         cell += inward
         if rest < work[_MASS, cell]:
@@ -124,12 +124,12 @@ def _quantile(work: Array, total: float, u: float) -> tuple[float, float]:
         k += inward
     slope, flat = _slope(work, k, inward), rest / work[_DENSITY, k]
     rise = math.log1p(slope * flat)
-    return NODES[k] + inward * (rise / slope if slope else flat), work[_HEIGHT, k] + rise
+    return NODES[k] + inward * (rise / slope if slope else flat), work[HEIGHT, k] + rise
 
 
 @inline
-def _innovation(work: Array, total: float, z: float) -> tuple[float, float]:
-    """The inverse of `_quantile`."""
+def innovation(work: Array, total: float, z: float) -> tuple[float, float]:
+    """The inverse of `quantile`."""
     log_mass, height = _log_tail(work, z, 0, 1, 0)
     if log_mass < log(total) - LOG_2:
         return log_mass + LOG_2 - log(total), height
@@ -143,12 +143,12 @@ def _log_tail(work: Array, z: float, k: int, inward: int, cell: int) -> tuple[fl
     mass = work[_MASS, cell]
     if not inward * (z - NODES[k]) > 0:
         drop = inward * (z - NODES[k]) * work[_DENSITY, k] / mass
-        return log(mass) + drop, work[_HEIGHT, k] + drop
+        return log(mass) + drop, work[HEIGHT, k] + drop
     for _ in range(SIZE - 1):
         if inward * (z - NODES[k + inward]) < 0:
             slope, length = _slope(work, k, inward), abs(z - NODES[k])
             part = math.expm1(slope * length) / slope if slope else length
-            return log(mass + work[_DENSITY, k] * part), work[_HEIGHT, k] + slope * length
+            return log(mass + work[_DENSITY, k] * part), work[HEIGHT, k] + slope * length
         cell += inward
         k += inward
         mass += work[_MASS, cell]

@@ -18,21 +18,22 @@ from pymc_ums.core.approximation.gaussian import (
     State,
     Whitened,
 )
-from pymc_ums.core.approximation.tilted import NODES, Tilt
+from pymc_ums.core.approximation.skewed_block import SkewedBlockApproximator
+from pymc_ums.core.approximation.tilted import CHUNK, NODES, Tilt
 from pymc_ums.core.gaussian.ar1 import AR1Factor, Diagonal
 from pymc_ums.core.likelihood.terms import Centre
 from pymc_ums.core.numerics.jit import Array
 from pymc_ums.core.target import Target
 
 FEWEST_ROUNDS, MOST_ROUNDS = 2, 12  # one round narrows a state by a factor of about 5
-CHUNK = 12_288  # evaluations at a time: larger arrays cost more in page faults than in arithmetic
 
 
 def approximator(target: Target, centres: Sequence[Centre], typical: Array | None) -> Approximator:
     """A skewed one, if given the ``typical`` values to which the centres belong."""
     if typical is None:
         return Approximator(target, centres)
-    return SkewedApproximator(target, centres, typical)
+    kind = SkewedApproximator if target.scalar else SkewedBlockApproximator
+    return kind(target, centres, typical)
 
 
 class SkewedApproximator(Approximator):
@@ -40,17 +41,11 @@ class SkewedApproximator(Approximator):
 
     def __init__(self, target: Target, centres: Sequence[Centre], typical: Array) -> None:
         super().__init__(target, centres)
-        self.start = list(map(_tamed, self.parabolas.of(target.evaluate(typical)), centres))
+        pairs = zip(self.parabolas.of(target.evaluate(typical)), centres, strict=True)
+        self.start = [Diagonal(*tilted.tamed(*pseudo, *centre)) for pseudo, centre in pairs]
 
     def at(self, values: Array) -> "SkewedApproximation":
         return SkewedApproximation(self, values, self.target.evaluate(values))
-
-
-def _tamed(pseudo: Diagonal, centre: Centre) -> Diagonal:
-    """A parabola that is sharper than its centre has met the likelihood's wall: use the centre."""
-    sharpest = centre.sd**-2.0
-    wild = pseudo.precision > sharpest
-    return Diagonal(*np.where(wild, [sharpest, sharpest * centre.mean], pseudo))
 
 
 class SkewedApproximation(Approximation):

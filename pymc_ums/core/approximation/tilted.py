@@ -17,6 +17,7 @@ NODES = 2.1 * np.sinh(_EVEN)
 WIDTHS = 2.1 * np.cosh(_EVEN) * _STEP
 WEIGHTS = WIDTHS / math.sqrt(2 * math.pi)  # of the trapezoidal rule
 FLOOR = -40.0  # of a node's log density, below the highest
+CHUNK = 12_288  # evaluations at a time: larger arrays cost more in page faults than in arithmetic
 
 
 class Tilt(NamedTuple):
@@ -25,6 +26,12 @@ class Tilt(NamedTuple):
     mean: Array
     sd: Array
     misfit: Array  # (SIZE, states)
+
+
+def tamed(precision: Array, linear: Array, mean: Array, sd: Array) -> Array:
+    """A parabola that is sharper than its centre has met the likelihood's wall: use the centre."""
+    sharpest = sd**-2.0
+    return np.where(precision > sharpest, [sharpest, sharpest * mean], [precision, linear])
 
 
 @kernel
@@ -52,6 +59,15 @@ def minus_parabolas(mean: Array, sd: Array, out: Array, precision: Array, linear
         for t in range(mean.size):
             step = sd[t] * NODES[k]
             out[k, t] = step * (precision[t] * (mean[t] + 0.5 * step) - linear[t])
+
+
+@kernel
+def change_parabolas(mean: Array, sd: Array, misfit: Array, precision: Array, linear: Array) -> None:
+    """Keep a `Tilt` up to date when its parabolas have gained so much."""
+    for k in range(SIZE):
+        for t in range(mean.size):
+            step = sd[t] * NODES[k]
+            misfit[k, t] += step * (precision[t] * (mean[t] + 0.5 * step) - linear[t])
 
 
 @kernel

@@ -56,6 +56,10 @@ class Triangle(NamedTuple):
         """The u of ``x``."""
         return cholesky.whiten(*self[:4], x)
 
+    def covariance(self) -> Array:
+        """See `cholesky.selected_inverse`."""
+        return cholesky.selected_inverse(*self[:3])
+
 
 class Pseudo(NamedTuple):
     """Quadratics in the predictors of each term. It implements `PseudoData`."""

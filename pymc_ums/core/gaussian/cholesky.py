@@ -114,6 +114,23 @@ def whiten(lower: Array, width: Width, sd: Array, shift: Array, x: Array) -> Arr
 
 
 @kernel
+def selected_inverse(lower: Array, width: Width, sd: Array) -> Array:
+    """The covariances that lie within the band, by Takahashi's recursion.
+
+    Row t holds those of element t with the elements t to t + width.
+    """
+    n, b = sd.size, extent(width)
+    out = np.zeros((n + b, b + 1))
+    for t in range(n - 1, -1, -1):
+        for lag in range(b, -1, -1):
+            total = sd[t] ** 2 if lag == 0 else 0.0
+            for k in range(1, min(b, n - 1 - t) + 1):
+                total -= lower[t + k, b - k] * out[t + min(k, lag), abs(k - lag)]
+            out[t, lag] = total
+    return out[:n]
+
+
+@kernel
 def hold(band: Array, linear: Array, held: NDArray[np.bool_], x: Array) -> Array:
     """The band given the ``held`` elements of ``x``, which become independent of the others.
 

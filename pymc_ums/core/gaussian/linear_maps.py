@@ -30,6 +30,10 @@ class LinearMap(NamedTuple):
         """The sum over the rows of the quadratic's log density."""
         return _total(*self[:4], self.effects.start, h, *quadratic)
 
+    def sd(self, covariance: Array) -> Array:
+        """Of each predictor given the effects, from a `cholesky.selected_inverse`."""
+        return _sd(self.weights, self.states, covariance)
+
     def by_state(self, per_row: Array, states: int) -> Array:
         """Add up the rows of each owner."""
         return _by_owner(self.owners, per_row, states)
@@ -125,6 +129,20 @@ def _total(
     for r in range(parts.size):
         total += parts[r]
     return total
+
+
+@kernel
+def _sd(weights: Array, states: Index, covariance: Array) -> Array:
+    count, terms, rows = weights.shape
+    variance = np.zeros((count, rows))
+    for a in range(count):
+        for i in range(terms):
+            for j in range(i + 1):
+                for r in range(rows):
+                    one, other = states[a, i, r], states[a, j, r]
+                    both = weights[a, i, r] * weights[a, j, r] * (1.0 if i == j else 2.0)
+                    variance[a, r] += both * covariance[min(one, other), abs(one - other)]
+    return np.sqrt(np.maximum(variance, 0.0))
 
 
 @kernel

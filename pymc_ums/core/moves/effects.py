@@ -2,6 +2,7 @@
 
 Only the effects' innovations change. Were the approximation exact they would be standard normal, so
 they take a Crank-Nicolson step, which keeps that law. A step of 1 is an independent draw.
+A skewed block moves all its innovations that way, as its block moves must be short.
 """
 
 import math

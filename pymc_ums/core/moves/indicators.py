@@ -27,10 +27,11 @@ class Augmentation:
     def __init__(self, rng: np.random.Generator, state: State, table: mixtures.Table) -> None:
         self._table = table
         self._drawn: list[_Drawn] = []
+        kernels = [term.form.kernel() for term in state.model.terms]
         parabolas = state.approximation.parabolas
-        by_term = parabolas.of(state.model)
-        for position, term in enumerate(state.model.terms):
-            if (exp_exp := term.form.kernel()) is None:
+        by_term = parabolas.of(state.model) if any(kernels) else []
+        for position, (term, exp_exp) in enumerate(zip(state.model.terms, kernels, strict=True)):
+            if exp_exp is None:
                 continue
             rows = table.rows(exp_exp.nu)
             eta, centre = term.predictor(state.h), parabolas.centres[position].mean

@@ -86,7 +86,8 @@ def _move_path(
 def _move_parameters(
     rng: np.random.Generator, state: State, tuning: AdaptiveTuning, tune: bool
 ) -> tuple[State, float, AdaptiveTuning]:
-    effects = state.approximation.target.effects
+    target = state.approximation.target
+    effects = target.effects
     if not (tuning.plans or effects.stop):
         return state, np.nan, tuning
     now, rates, plans = state.approximation.whiten(state), [], []
@@ -96,6 +97,11 @@ def _move_parameters(
         if tune:
             step = step_sizes.after_effects_move(tuning.effects_step, rate)
             tuning = tuning._replace(effects_step=step)
+    if tuning.typical is not None and not target.scalar:
+        now, rate = effects_move(rng, now, slice(None), tuning.path_step)
+        if tune:
+            step = step_sizes.after_effects_move(tuning.path_step, rate)
+            tuning = tuning._replace(path_step=step)
     for plan in tuning.plans:
         now, accepted, plan = _follow(rng, now, plan, tune)
         rates += accepted

@@ -69,6 +69,7 @@ class AdaptiveTuning(NamedTuple):
     window: Window
     findings: Findings
     effects_step: float = 1.0  # see `effects_move`
+    path_step: float = 0.5  # the same for all the innovations of a skewed block
 
 
 class PaperTuning(NamedTuple):

@@ -1,9 +1,10 @@
 """Look for the posterior's ridges, which tuning cannot learn from its own draws."""
 
+from typing import Any
+
 import numpy as np
 
 from pymc_ums.core.approximation.gaussian import Approximator, State
-from pymc_ums.core.approximation.skewed import SkewedApproximator
 from pymc_ums.core.moves.joint import Block
 from pymc_ums.core.moves.proposals import Components, Proposal, moments
 from pymc_ums.core.numerics.ascent import Objective, curvature, restrict
@@ -26,7 +27,7 @@ def search(
     tuning: AdaptiveTuning,
     state: State,
     plain: Approximator,
-    skewed: SkewedApproximator,
+    skewed: Approximator,
     rough: bool,
 ) -> AdaptiveTuning:
     """Give each plan proposals along its bent ridges, and note what else was found."""
@@ -41,11 +42,11 @@ def search(
     return tuning._replace(plans=tuple(plans), findings=findings)
 
 
-def _marginal(approximator: SkewedApproximator) -> Objective:
+def _marginal(approximator: Approximator) -> Objective:
     """Nearly the log density of the values, with the path integrated out."""
 
     def objective(values: Array) -> Array:
-        approximation = approximator.at(values)
+        approximation: Any = approximator.at(values)
         return approximation.model.with_priors(approximation.log_evidence())
 
     return objective

@@ -4,10 +4,13 @@ With the Gaussian one a chain can stay in one corner of a wide posterior. The sh
 it learns there are accepted, so it looks healthy. Hence the tests do not rest on its draws alone.
 """
 
+from typing import Any
+
 import numpy as np
 
 from pymc_ums.core.approximation.gaussian import Approximator, State
-from pymc_ums.core.approximation.skewed import SkewedApproximator
+from pymc_ums.core.approximation.skewed import approximator
+from pymc_ums.core.approximation.skewed_block import can_skew
 from pymc_ums.core.gaussian.knots import expected_knots
 from pymc_ums.core.moves.joint import joint_moves
 from pymc_ums.core.numerics.jit import Array
@@ -21,6 +24,11 @@ LONGEST_SEARCHED = 5000
 SKEWED_KNOT_SHARE, FEWEST_SKEWED_KNOTS = 0.1, 20
 FEWEST_TRIALS, MOST_TRIALS = 48, 200
 LOW_ACCEPTANCE, SKEWED_GAIN = 0.45, 1.5
+
+
+def is_possible(state: State) -> bool:
+    """Has the model a skewed approximation?"""
+    return state.approximation.target.scalar or bool(can_skew(state.model))
 
 
 def is_rough(tuning: AdaptiveTuning) -> bool:
@@ -38,7 +46,7 @@ def choose(
     if _size(tuning, state) > LONGEST_SKEWED:
         return tuning
     plain = Approximator(state.approximation.target, tuning.centres)
-    skewed = SkewedApproximator(plain.target, tuning.centres, typical)
+    skewed = approximator(plain.target, tuning.centres, typical)
     if not tuning.findings.searched and (rough or _size(tuning, state) <= LONGEST_SEARCHED):
         tuning = ridge_search.search(tuning, state, plain, skewed, rough)
     needed = rough or tuning.findings.out_of_reach or _pays(rng, tuning, state, plain, skewed)
@@ -49,9 +57,9 @@ def rehearse(tuning: AdaptiveTuning, state: State) -> None:
     """Call the kernels that `choose` is likely to."""
     target = state.approximation.target
     is_rough(tuning)
-    shaped = target.scalar and tuning.plans and target.layout.in_form.any()
+    shaped = is_possible(state) and tuning.plans and target.layout.in_form.any()
     if shaped and _size(tuning, state) <= LONGEST_SEARCHED:
-        skewed = SkewedApproximator(target, tuning.centres, state.values)
+        skewed: Any = approximator(target, tuning.centres, state.values)
         skewed.at(state.values).log_evidence()
         skewed.adopt(state)
 
@@ -75,8 +83,8 @@ def _pays(
     seed = rng.integers(2**63)
     walks = [False] * min(max(tuning.window.draws // 4, FEWEST_TRIALS), MOST_TRIALS)
 
-    def acceptance(approximator: Approximator) -> float:
-        start = approximator.adopt(state)
+    def acceptance(candidate: Approximator) -> float:
+        start = candidate.adopt(state)
         _, infos = joint_moves(np.random.default_rng(seed), start, plan.block, walks)
         return float(np.mean([info.rate for info in infos[FEWEST_TRIALS // 4 :]]))
 

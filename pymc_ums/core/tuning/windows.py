@@ -64,10 +64,10 @@ def record_draw(
         return tuning._replace(window=window)
     rough = skewness.is_rough(tuning)
     tuning = _refit(tuning._replace(window=window._replace(end=2 * window.end)), layout)
-    if lead_in or not (tuning.plans and state.approximation.target.scalar):
+    if lead_in or not (tuning.plans and skewness.is_possible(state)):
         return tuning
     typical = state.values.copy()
-    recent = window.history[window.sweeps // 2 : window.sweeps]
+    recent = window.history[window.sweeps // 2 : window.sweeps, : layout.tracked]
     typical[: layout.tracked] = np.median(recent, axis=0)
     return skewness.choose(rng, tuning, state, typical, rough)
 

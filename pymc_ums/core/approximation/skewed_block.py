@@ -1,0 +1,140 @@
+"""The counterpart of `skewed` for a vector state, such as a rough factor beside a smooth one.
+
+Expectation propagation fits the pseudo-data of each observation that has one predictor, so the
+smooth states see the likelihood with the rough ones integrated out. A draw of that Gaussian law is
+then given the skew of the likelihood by `transport`.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_ums.core.approximation import tilted
+from pymc_ums.core.approximation.gaussian import Approximation, Approximator, State, Whitened
+from pymc_ums.core.approximation.tilted import CHUNK, NODES, Tilt
+from pymc_ums.core.approximation.transport import transport
+from pymc_ums.core.gaussian.banded import BorderedFactor, Pseudo
+from pymc_ums.core.gaussian.linear_maps import Quadratic
+from pymc_ums.core.likelihood.terms import Centre
+from pymc_ums.core.numerics.jit import Array, Index
+from pymc_ums.core.target import Conditional, Target
+
+MOST_ROUNDS, SETTLING = 12, 3
+
+
+def can_skew(model: Conditional) -> list[int]:
+    """The positions of the terms that have a single predictor, of some path."""
+    shapes = (term.predictors.weights.shape for term in model.terms)
+    return [i for i, (count, terms, _) in enumerate(shapes) if count == 1 and terms]
+
+
+class Fit(NamedTuple):
+    """The end of expectation propagation."""
+
+    quadratics: list[Quadratic]  # by term
+    tilts: dict[int, Tilt]  # of the terms that `can_skew`
+
+
+class SkewedBlockApproximator(Approximator):
+    """Makes the `SkewedBlockApproximation` at any values."""
+
+    def __init__(self, target: Target, centres: Sequence[Centre], typical: Array) -> None:
+        super().__init__(target, centres)
+        model = target.evaluate(typical)
+        every = self.parabolas.of(model)
+        self.start = {i: _tamed(every[i], centres[i]) for i in can_skew(model)}
+        for _ in range(SETTLING):  # so that near these values one round is enough
+            settled = SkewedBlockApproximation(self, typical, model)
+            self.start = {i: settled.fit.quadratics[i] for i in self.start}
+        diagonal = settled.pseudo.information.band[:, -1]
+        self.carriers: dict[int, Index] = {}
+        for i in self.start:
+            _, weights, states, *_ = model.terms[i].predictors
+            self.carriers[i] = np.argmax(weights[0] ** 2 / diagonal[states[0]], axis=0)
+
+    def at(self, values: Array) -> "SkewedBlockApproximation":
+        return SkewedBlockApproximation(self, values, self.target.evaluate(values))
+
+
+def _tamed(own: Quadratic, centre: Centre) -> Quadratic:
+    precision, linear = tilted.tamed(own.precision[0, 0], own.linear[0], *centre)
+    return Quadratic(precision[None, None], linear[None])
+
+
+class SkewedBlockApproximation(Approximation):
+    """One in which each rough state's law given the others keeps its likelihood's shape."""
+
+    approximator: SkewedBlockApproximator
+    factor: BorderedFactor
+
+    @cached_property
+    def fit(self) -> Fit:
+        """From the frozen start, so it depends on the values alone."""
+        start, tilts = self.approximator.start, {}
+        everyone = len(start) == len(self.model.terms)
+        own = list(start.values()) if everyone else self.parabolas.of(self.model)
+        for i, quadratic in start.items():
+            own[i] = Quadratic(*map(np.copy, quadratic))
+        for _ in range(MOST_ROUNDS):
+            tilts, changed = self._tilts(own, self.model.prior.factorise(self.model.gather(own))), 0
+            for i, tilt in tilts.items():
+                precision, linear = own[i].precision[0, 0], own[i].linear[0]
+                before = precision.copy(), linear.copy()
+                changed += tilted.match_moments(*tilt, precision, linear, np.ones(1, bool))[0]
+                tilted.change_parabolas(*tilt, precision - before[0], linear - before[1])
+            if not changed:
+                break
+        return Fit(own, tilts)
+
+    @cached_property
+    def pseudo(self) -> Pseudo:
+        return self.model.gather(self.fit.quadratics)
+
+    def log_evidence(self) -> Array:
+        """The approximate log density of the data alone. It is smooth in the values."""
+        mean, tilts = self.factor.solve(), self._tilts(self.fit.quadratics, self.factor)
+        parts = [
+            tilted.moments(tilts[i].misfit)[0]
+            if i in tilts
+            else term.log_density(term.predictor(mean)[None])[0]
+            for i, term in enumerate(self.model.terms)
+        ]
+        return self.log_density(mean, np.concatenate(parts))
+
+    def colour(self, u: Array) -> Whitened:
+        h = self.factor.draw(u)
+        log_jacobian = self._transport(h, undo=False)
+        point = self._coloured(h, u)
+        return point._replace(log_density=point.log_density + log_jacobian)
+
+    def whiten(self, state: State) -> Whitened:
+        gaussian = state.h.copy()
+        density = self.log_density(state.h, state.log_likelihood) + self._transport(gaussian, True)
+        return Whitened(state, self.factor.whiten(gaussian), density)
+
+    def _transport(self, h: Array, undo: bool) -> float:
+        band, border, _, linear = self.pseudo.information
+        linear = linear[: len(band)] - border @ h[len(band) :]
+        total = 0.0
+        for i, tilt in list(self.fit.tilts.items())[:: -1 if undo else 1]:
+            offset, weights, states, dense, effects, _ = self.model.terms[i].predictors
+            rows = offset[0] + dense[0] @ h[effects], weights[0], states[0]
+            total += transport(h, band, linear, *rows, self.approximator.carriers[i], *tilt, undo)
+        return total
+
+    def _tilts(self, own: list[Quadratic], factor: BorderedFactor) -> dict[int, Tilt]:
+        middle, covariance, tilts = factor.solve(), factor.paths.covariance(), {}
+        for i in self.approximator.start:
+            term = self.model.terms[i]
+            mean, sd = term.predictor(middle), term.predictors.sd(covariance)[0]
+            misfit = np.empty((NODES.size, mean.size))
+            tilted.minus_parabolas(mean, sd, misfit, own[i].precision[0, 0], own[i].linear[0])
+            count = max(1, CHUNK // max(mean.size, 1))
+            for k in range(0, NODES.size, count):
+                misfit[k : k + count] += term.log_density(
+                    tilted.place(mean, sd, NODES[k : k + count])
+                )
+            tilts[i] = Tilt(mean, sd, misfit)
+        return tilts
