@@ -16,7 +16,7 @@ from pymc_ums.core.approximation.gaussian import Approximation, Approximator, St
 from pymc_ums.core.approximation.tilted import CHUNK, NODES, Tilt
 from pymc_ums.core.approximation.transport import transport
 from pymc_ums.core.gaussian.banded import BorderedFactor, Pseudo
-from pymc_ums.core.gaussian.linear_maps import Quadratic
+from pymc_ums.core.gaussian.linear_maps import Quadratic, plus_product
 from pymc_ums.core.likelihood.terms import Centre
 from pymc_ums.core.numerics.jit import Array, Index
 from pymc_ums.core.target import Conditional, Target
@@ -116,11 +116,11 @@ class SkewedBlockApproximation(Approximation):
 
     def _transport(self, h: Array, undo: bool) -> float:
         band, border, _, linear = self.pseudo.information
-        linear = linear[: len(band)] - border @ h[len(band) :]
+        linear = plus_product(linear, -1.0, border, h[len(band) :])
         total = 0.0
         for i, tilt in list(self.fit.tilts.items())[:: -1 if undo else 1]:
             offset, weights, states, dense, effects, _ = self.model.terms[i].predictors
-            rows = offset[0] + dense[0] @ h[effects], weights[0], states[0]
+            rows = plus_product(offset[0], 1.0, dense[0], h[effects]), weights[0], states[0]
             total += transport(h, band, linear, *rows, self.approximator.carriers[i], *tilt, undo)
         return total
 

@@ -9,15 +9,17 @@ monotonically, so the pass is a bijection, undone in reverse order, whatever the
 import math
 
 import numpy as np
+from scipy import special
 
 from pymc_ums.core.approximation import rosenblatt
 from pymc_ums.core.approximation.rosenblatt import HEIGHT, SMOOTH
 from pymc_ums.core.approximation.tilted import NODES, SIZE
 from pymc_ums.core.numerics.jit import Array, Index, inline, kernel
-from pymc_ums.core.numerics.special import erfcx, log
+from pymc_ums.core.numerics.simd import log
 
-_ROOT_HALF, _HAZARD = math.sqrt(0.5), math.sqrt(2 / math.pi)
-_LOG_ROOT_2_PI = 0.5 * math.log(2 * math.pi)
+# The normal law's tail is a broken line through a table, which is ten times faster to invert.
+_CELLS, _PER_SD = 1024, 128
+_INNOVATIONS = -np.log(special.erfc(np.arange(_CELLS + 1) / _PER_SD / math.sqrt(2)))
 
 
 @kernel
@@ -60,31 +62,32 @@ def transport(
         total = rosenblatt.integrate(work)
         if undo:
             u, height = rosenblatt.innovation(work, total, (eta - means[r]) / sds[r])
-            z = _normal(u)
+            z, slope = _normal(u)
             eta = centre + sd * z
         else:
-            z = (eta - centre) / sd
-            node, height = rosenblatt.quantile(work, total, _laplace(z))
+            u, slope = _laplace((eta - centre) / sd)
+            node, height = rosenblatt.quantile(work, total, u)
             eta = means[r] + sds[r] * node
         h[t] = (eta - rest) / weight
-        log_jacobian += log(total * spacing) - height - 0.5 * z * z - _LOG_ROOT_2_PI
+        log_jacobian += log(0.5 * slope * total * spacing) - height - abs(u)
     return log_jacobian
 
 
 @inline
-def _laplace(z: float) -> float:
-    """A standard normal point, on the scale of the innovations of `rosenblatt`."""
-    return math.copysign(0.5 * z * z - log(erfcx(_ROOT_HALF * abs(z))), z)
+def _laplace(z: float) -> tuple[float, float]:
+    """A standard normal point on the scale of `rosenblatt`'s innovations, and the map's slope."""
+    place = abs(z) * _PER_SD
+    cell = int(place) if place < _CELLS else _CELLS - 1
+    rise = _INNOVATIONS[cell + 1] - _INNOVATIONS[cell]
+    return math.copysign(_INNOVATIONS[cell] + rise * (place - cell), z), rise * _PER_SD
 
 
 @inline
-def _normal(u: float) -> float:
-    """The inverse of `_laplace`, which is convex, so Newton's method converges from any start."""
-    z = math.sqrt(2.0 * abs(u) + _HAZARD**2) - _HAZARD
-    for _ in range(20):
-        tail = erfcx(_ROOT_HALF * z)
-        step = (0.5 * z * z - log(tail) - abs(u)) * tail / _HAZARD
-        z -= step
-        if not abs(step) > 1e-8 * (1.0 + z):
-            break
-    return math.copysign(z, u)
+def _normal(u: float) -> tuple[float, float]:
+    """The inverse of `_laplace`, and the same slope."""
+    cell, stride = 0, _CELLS // 2
+    while stride:
+        cell += stride * (_INNOVATIONS[cell + stride] <= abs(u))
+        stride //= 2
+    rise = _INNOVATIONS[cell + 1] - _INNOVATIONS[cell]
+    return math.copysign(cell + (abs(u) - _INNOVATIONS[cell]) / rise, u) / _PER_SD, rise * _PER_SD

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from pymc_ums.core.gaussian import cholesky
 from pymc_ums.core.gaussian.algebra import FINEST, KNOT, START, TRAILING, Knots, Marks
 from pymc_ums.core.gaussian.knots import knot_rate
-from pymc_ums.core.gaussian.linear_maps import Information, LinearMap, Quadratic
+from pymc_ums.core.gaussian.linear_maps import Information, LinearMap, Quadratic, plus_product
 from pymc_ums.core.numerics.jit import Array, kernel
 from pymc_ums.core.numerics.special import log
 
@@ -95,13 +95,15 @@ class BorderedFactor(NamedTuple):
             return self.paths.draw(u)
         n = len(self.coupling)
         effects = self.effects.draw(u[n:])
-        return np.concatenate([self.paths.draw(u[:n] - self.coupling @ effects), effects])
+        return np.concatenate(
+            [self.paths.draw(plus_product(u, -1.0, self.coupling, effects)), effects]
+        )
 
     def whiten(self, h: Array) -> Array:
         if self.effects is None:
             return self.paths.whiten(h)
         paths, effects = h[: len(self.coupling)], h[len(self.coupling) :]
-        u = self.paths.whiten(paths) + self.coupling @ effects
+        u = plus_product(self.paths.whiten(paths), 1.0, self.coupling, effects)
         return np.concatenate([u, self.effects.whiten(effects)])
 
     def blurred(self, h: Array) -> NDArray[np.bool_]:
@@ -184,14 +186,14 @@ class Banded(NamedTuple):
         paths = Triangle.of(band, linear[:n])
         if not self.shape.effects:
             return BorderedFactor(paths, border, None)
-        coupling = cholesky.forward_columns(paths.lower, paths.sd, border)
-        schur = cholesky.as_band(corner - coupling.T @ coupling)
-        effects = Triangle.of(schur, linear[n:] - paths.shift @ coupling)
+        coupling = cholesky.forward_columns(*paths[:3], border)
+        schur = cholesky.as_band(corner - np.dot(coupling.T, coupling))
+        effects = Triangle.of(schur, linear[n:] - np.dot(paths.shift, coupling))
         return BorderedFactor(paths, coupling, effects)
 
     def _condition(self, pseudo: Pseudo, knots: Knots) -> HeldFactor:
         (band, border, _, linear), n = pseudo.information, self.shape.states
-        linear = linear[:n] - border @ knots.held[n:] if border.size else linear.copy()
+        linear = plus_product(linear, -1.0, border, knots.held[n:])
         band = cholesky.hold(band, linear, knots.marks[:n] == TRAILING, knots.held)
         return HeldFactor(Triangle.of(band, linear), knots, self, pseudo)
 

@@ -15,6 +15,7 @@ from pymc_ums.core.numerics.jit import Array, kernel, reduction
 
 Width = tuple[int, ...] | int
 LONGEST_UNROLLED = 3
+FEW_COLUMNS = 4  # so few fill no vector, and are better taken one at a time
 
 
 def unrolled(width: int) -> Width:
@@ -69,11 +70,18 @@ def forward(lower: Array, width: Width, right: Array) -> Array:
 
 
 @kernel
-def forward_columns(lower: Array, sd: Array, right: Array) -> Array:
+def forward_columns(lower: Array, width: Width, sd: Array, right: Array) -> Array:
     """Solve ``L D^(1/2) x = right`` for a matrix, whose rows are short vectors."""
-    n, b = lower.shape
-    x = right.copy()
+    (n, b), x = lower.shape, np.empty(right.shape)
+    if right.shape[1] <= FEW_COLUMNS:
+        for k in range(right.shape[1]):
+            column = forward(lower, width, np.ascontiguousarray(right[:, k]))
+            for t in range(n):
+                x[t, k] = column[t] * sd[t]
+        return x
     for t in range(n):
+        for k in range(x.shape[1]):
+            x[t, k] = right[t, k]
         for j in range(max(b - t, 0), b):
             weight, row, earlier = lower[t, j], x[t], x[t - b + j]
             for k in range(row.size):

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_ums.core.gaussian.cholesky import FEW_COLUMNS
 from pymc_ums.core.numerics.jit import Array, Index, inline, kernel, reduction
 
-FEW_EFFECTS = 4  # so few fill no vector, and the inner loop goes over rows instead
 
 
 class LinearMap(NamedTuple):
@@ -71,7 +71,7 @@ class Information(NamedTuple):
         if not dense.size:
             return
         first = effects.start - len(self.band)
-        if dense.shape[2] <= FEW_EFFECTS:
+        if dense.shape[2] <= FEW_COLUMNS:
             return _add_few(*self[1:], first, weights, states, dense, quadratic.precision, pull)
         own = slice(first, first + dense.shape[2])
         weighted = _add_border(self.border, first, weights, states, dense, quadratic.precision)
@@ -87,22 +87,31 @@ def _apply(
     count, rows, size = dense.shape
     eta, effects = np.empty(offset.shape), h[first : first + size]
     for a in range(count):
-        out = eta[a]
+        out, start = eta[a], plus_product(offset[a], 1.0, dense[a], effects) if size else offset[a]
         for r in range(rows):
-            out[r] = offset[a, r]
+            out[r] = start[r]
         for i in range(weights.shape[1]):
             weight, state = weights[a, i], states[a, i]
             for r in range(rows):
                 out[r] += weight[r] * h[np.uint64(state[r])]
-        if size <= FEW_EFFECTS:
-            for k in range(size):
-                effect = effects[k]
-                for r in range(rows):
-                    out[r] += dense[a, r, k] * effect
-        else:
-            for r in range(rows):
-                out[r] += _dot(dense[a, r], effects)
     return eta
+
+
+@kernel
+def plus_product(vector: Array, sign: float, matrix: Array, effects: Array) -> Array:
+    """``vector + sign * matrix @ effects``. NumPy is slow for a matrix of very few columns."""
+    out = np.empty(len(matrix))
+    if effects.size <= FEW_COLUMNS:
+        for r in range(out.size):
+            out[r] = vector[r]
+        for k in range(effects.size):
+            effect = sign * effects[k]
+            for r in range(out.size):
+                out[r] += matrix[r, k] * effect
+    else:
+        for r in range(out.size):
+            out[r] = vector[r] + sign * _dot(matrix[r], effects)
+    return out
 
 
 @reduction
@@ -176,7 +185,7 @@ def _add_band(
     linear: Array,
 ) -> Array:
     """Also return the quadratic's slope at the offsets."""
-    count, terms, rows = weights.shape
+    count, _, rows = weights.shape
     pull, width, flat = np.empty(linear.shape), band.shape[1] - 1, band.reshape(-1)
     for a in range(count):
         for r in range(rows):

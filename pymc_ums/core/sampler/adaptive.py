@@ -18,6 +18,7 @@ from pymc_ums.core.tuning.warm_start import WarmStart, blocks
 
 SINGLE_SITE_SHARE = 0.1
 LONE_MIXTURE_SHARE = 0.1  # of the draws that have a single sweep
+ENOUGH = 0.8  # of the effects' own step: if all innovations take that much, they need none
 
 
 class AdaptiveSampler(Sampler[AdaptiveTuning]):
@@ -91,13 +92,14 @@ def _move_parameters(
     if not (tuning.plans or effects.stop):
         return state, np.nan, tuning
     now, rates, plans = state.approximation.whiten(state), [], []
-    if effects.stop:
+    skewed_block = tuning.typical is not None and not target.scalar
+    if effects.stop and not (skewed_block and tuning.path_step >= tuning.effects_step * ENOUGH):
         now, rate = effects_move(rng, now, effects, tuning.effects_step)
         rates.append(rate)
         if tune:
             step = step_sizes.after_effects_move(tuning.effects_step, rate)
             tuning = tuning._replace(effects_step=step)
-    if tuning.typical is not None and not target.scalar:
+    if skewed_block:
         now, rate = effects_move(rng, now, slice(None), tuning.path_step)
         if tune:
             step = step_sizes.after_effects_move(tuning.path_step, rate)
