@@ -40,7 +40,7 @@ class Reading(NamedTuple):
 
     path: Variable
     states: Variable  # a graph of the path, laid out like `Steps.now`
-    index: Index  # of the ε behind each element of the path
+    places: Index  # of the ε behind each element of the path
     root: Variable  # from those ε to the states
 
 

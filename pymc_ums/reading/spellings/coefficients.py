@@ -129,7 +129,10 @@ class Coefficients:
         if not (nodes := self._nodes(entries)):
             values = np.bincount(places, entries.scale, n * size)
             return pt.constant(values.reshape(n, *shape), dtype="float64")
-        kept = [0, *(self._pool.starts[x] + self._pool.numbered(x).ravel() for x in nodes)]
+        kept = [
+            np.zeros(1, np.intp),
+            *(self._pool.starts[x] + self._pool.numbered(x).ravel() for x in nodes),
+        ]
         pool = pt.concatenate([np.ones(1), *(x.ravel() for x in nodes)])
         columns = np.searchsorted(np.concatenate(kept, axis=None), entries.factors).T
         values = reduce(operator.mul, (pool[column] for column in columns)) * entries.scale

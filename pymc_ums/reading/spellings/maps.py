@@ -51,7 +51,7 @@ class VectorStage(NamedTuple):
     rest: str | None
     removed: dict[str, tuple[int, ...]]  # their shapes
     laws: list[Variable]  # the mean and the root of each in turn
-    index: Index
+    index: Index  # type: ignore[assignment]
     lags: Index
     columns: list[Variable]  # before, gains, drift, and a root that need not be triangular
 
