@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from pymc_ums.core.approximation.gaussian import Approximation, Approximator, State
+from pymc_ums.core.approximation import skewed, skewed_block
+from pymc_ums.core.approximation.gaussian import Approximation, State
 from pymc_ums.core.gaussian import banded, cholesky
 from pymc_ums.core.moves import block, effects
 from pymc_ums.core.moves.joint import Block, joint_moves
@@ -13,13 +14,13 @@ from tests.checks import Z_LIMIT
 from tests.core.vector_toy import WIDTH, VectorToy, worst_moment
 
 
-def geweke(move, n, replicates, repeats):
+def geweke(move, n, replicates, repeats, typical=None):
     """Draw (parameters, states, data) from the model and move: the joint law must stay as it is."""
     rng, target, found, moved = np.random.default_rng(0), VectorToy(n), [], []
     for _ in range(replicates):
         values, h, centres = target.simulate(rng)
         with np.errstate(all="ignore"):
-            state = State.at(Approximator(target, centres).at(values), h)
+            state = State.at(skewed.approximator(target, centres, typical).at(values), h)
             for _ in range(repeats):
                 state = move(rng, state)
         np.testing.assert_allclose(state.log_likelihood, state.model.log_likelihood(state.h))
@@ -129,3 +130,38 @@ def test_a_dropped_determinant_is_noticed(monkeypatch):
         Approximation, "log_density", lambda self, *a: right(self, *a) + self.factor.log_det / 2
     )
     assert in_short_series(joint, 400) > Z_LIMIT
+
+
+def of_all_innovations(rng, state):
+    now = state.approximation.whiten(state)
+    for _ in range(6):
+        now, _ = effects.effects_move(rng, now, slice(None), 0.6)
+    return now.state
+
+
+def test_the_skewed_density_is_the_posteriors_times_the_jacobian():
+    rng, target, gaps = np.random.default_rng(0), VectorToy(4), []
+    approximator = skewed.approximator(target, target.simulate(rng)[2], np.zeros(3))
+    for spread in (0.5, 1.0, 1.0, 2.0):
+        at, u = approximator.at(rng.normal(size=3)), spread * rng.normal(size=target.marks.size)
+        point, steps = at.colour(u), 1e-6 * np.eye(u.size)
+        assert np.abs(point.state.h - at.factor.draw(u)).max() > 0.01
+        np.testing.assert_allclose(at.whiten(point.state).u, u, atol=1e-7)
+        np.testing.assert_allclose(at.whiten(point.state).log_density, point.log_density)
+        slopes = [(at.colour(u + e).state.h - at.colour(u - e).state.h) / 2e-6 for e in steps]
+        exact = point.state.log_joint() + np.linalg.slogdet(slopes)[1]
+        gaps.append(exact - at.model.log_prior - point.log_density)
+    np.testing.assert_allclose(gaps, 0, atol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("move", [joint, of_effects, of_all_innovations])
+def test_moves_in_the_skewed_approximation(move):
+    assert geweke(move, 4, 800, 1, np.zeros(3)) < Z_LIMIT
+
+
+@pytest.mark.slow
+def test_a_dropped_jacobian_of_the_transport_is_noticed(monkeypatch):
+    right = skewed_block.transport
+    monkeypatch.setattr(skewed_block, "transport", lambda *a: 0 * right(*a))
+    assert geweke(of_all_innovations, 4, 800, 4, np.zeros(3)) > Z_LIMIT
