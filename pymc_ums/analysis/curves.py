@@ -9,7 +9,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_ums.analysis.draws import Draw, Draws, Trace
 from pymc_ums.analysis.labels import storable, zone_of
-from pymc_ums.analysis.program import Known, Program
+from pymc_ums.analysis.program import Known, Program, draws_of_its_own
 from pymc_ums.analysis.states import States
 from pymc_ums.analysis.variables import Variables
 from pymc_ums.core.numerics.jit import Array, Index
@@ -79,6 +79,8 @@ class Curve:
         if len(self._paths) != 1 or self._used - {*self._paths, *variables.parameters}:
             return None
         path, random = self._paths[0], set(variables.model.basic_RVs)
+        if draws_of_its_own(self._x, random):
+            return None
         shape = variables.shapes[path.name]
         numbers = pt.constant(np.arange(np.prod(shape)).reshape(shape))
         try:

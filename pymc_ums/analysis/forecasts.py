@@ -114,7 +114,8 @@ def _select(generative: Generative, var_names: Sequence[str] | None) -> list[str
     potentials = [x.name for x in model.potentials if generative.follows_paths(x)]
     paths = [variables.shown(rv) for rv in variables.paths]
     if var_names is None:
-        var_names = [*paths, *(observed or potentials)]
+        series = [name for name in observed if model[name].ndim]  # and not a total, say
+        var_names = [*paths, *(series or potentials)]
     names = list(dict.fromkeys([var_names] if isinstance(var_names, str) else var_names))
     others = [
         x.name

@@ -15,7 +15,7 @@ from pymc_ums.analysis import continuations
 from pymc_ums.analysis.future import FIXED_LENGTH, Future
 from pymc_ums.analysis.generative import Generative
 from pymc_ums.analysis.lengthening import Lengthener, Short
-from pymc_ums.analysis.program import Known, call
+from pymc_ums.analysis.program import Known, call, draws_of_its_own
 from pymc_ums.analysis.redrawing import Redrawer, before_imputation, parameters
 from pymc_ums.analysis.variables import unsupported
 from pymc_ums.distributions.latent_ops import LatentAR1RV, over_time
@@ -251,6 +251,9 @@ class LongerModel:
         return graph
 
     def _check_past(self, owner: Variable, old: Variable, new: Variable) -> None:
+        if draws_of_its_own(old, self._generative.random):
+            reason = "it takes the value of a .dist(). Make that a variable of the model"
+            raise self._refusal(owner, reason)
         before, after = np.asarray(self.known(old)), np.asarray(self.known(new))
         after = after[tuple(map(slice, before.shape))]
         slack = 1e-12 * np.abs(before[np.isfinite(before)].astype(float)).max(initial=0)

@@ -1,6 +1,6 @@
 """Run a graph on NumPy many times, with no regard for its static shapes."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,12 +8,13 @@ import pytensor.scalar as ps
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
-from pytensor.graph.traversal import toposort
+from pytensor.graph.traversal import ancestors, toposort
 from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.random.op import RNGConsumerOp
 from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_ums.reading.evaluation import Evaluator
-from pymc_ums.reading.graphs import scalar_op
+from pymc_ums.reading.graphs import scalar_op, sources
 
 Function = Callable[..., Sequence[Any]]
 
@@ -40,6 +41,13 @@ class Known(Evaluator):
     def __init__(self, point: Mapping[Variable, Any]) -> None:
         super().__init__(point)
         self.given = set(point)
+
+
+def draws_of_its_own(x: Variable, variables: Collection[Variable]) -> bool:
+    """Does it take the value of a random variable that is not among the model's ``variables``?"""
+    parts = ancestors([x], variables)
+    random = {y for y in parts if y.owner and isinstance(y.owner.op, RNGConsumerOp)}
+    return bool(sources([x], {*random, *variables}).difference(variables))
 
 
 class Program:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytest
 import xarray as xr
 from pymc.model.transform import optimization
@@ -39,16 +40,20 @@ def build(top=None, phi=None, noise=None):
 VALUES = {"top": 2.0, "phi": 0.75, "noise": 0.5}
 
 
+@pytest.fixture(scope="module")
+def with_constants():
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        return results(build(**VALUES), trace(3, sigma=0.3))
+
+
 @pytest.mark.parametrize("fix", [pm.observe, slow(pm.do)])
-def test_fixed_parameters_act_as_constants(fix):
-    idata = trace(3, sigma=0.3)
-    for pair in zip(
-        results(fix(build(), VALUES), idata), results(build(**VALUES), idata), strict=True
-    ):
+def test_fixed_parameters_act_as_constants(fix, with_constants):
+    found = results(fix(build(), VALUES), trace(3, sigma=0.3))
+    for pair in zip(found, with_constants, strict=True):
         xr.testing.assert_allclose(*pair)
 
 
-def test_a_hierarchy_with_a_random_bound_after_predictive_sampling_is_left_as_it_was():
+def test_a_hierarchy_with_a_random_bound_after_predictive_sampling_is_left_as_it_was(with_constants):
     model, idata = build(), trace(3, sigma=0.3, **VALUES)
     pm.sample_posterior_predictive(idata.assign(trace(3, h=Y)), model=model, **QUIET)
     generators = find_rng_nodes(model.basic_RVs)
@@ -58,7 +63,7 @@ def test_a_hierarchy_with_a_random_bound_after_predictive_sampling_is_left_as_it
         return inputs, [x.get_value().bit_generator.state for x in generators]
 
     before = state()
-    for pair in zip(results(model, idata), results(build(**VALUES), idata), strict=True):
+    for pair in zip(results(model, idata), with_constants, strict=True):
         xr.testing.assert_allclose(*pair)
     with pytest.raises(ValueError, match="too few"):  # having checked the priors, by drawing
         ums.log_marginal_likelihood(idata, model=model)

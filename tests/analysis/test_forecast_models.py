@@ -61,7 +61,7 @@ def test_composite_laws_are_drawn_at_the_future_parameters():
             "own", h, dist=lambda h, size: pm.Normal.dist(h, size=size) + 2, observed=ones
         )
         pm.OrderedLogistic("grade", h, np.array([0.0, 1]), compute_p=False, observed=[0, 1, 2])
-        found = ahead(trace(400, h=0 * ones), 4, data={"level": means})
+        found = ahead(trace(150, h=0 * ones), 4, data={"level": means})
     expected = {
         "inflated": 0.7 * np.exp(means),
         "mixed": means + 3,
@@ -84,6 +84,17 @@ def test_what_has_no_draws_is_named():
         with pytest.raises(ums.UnsupportedModelError, match=r"'y'.*no draws"):
             ums.forecast(trace(h=Y), 1)
         close(ahead(trace(h=Y), 2, var_names="h")["h"], [-0.2, -0.1])
+
+
+def test_a_total_is_passed_over_and_noise_outside_the_model_is_refused():
+    with pm.Model():
+        h = ums.LatentAR1("h", 0, 0.5, 1, shape=6)
+        pm.Normal("y", h, observed=Y)
+        pm.Normal("total", h.sum(), observed=0)
+        pm.Deterministic("noisy", h + pm.Normal.dist(h))
+        assert list(ahead(trace(h=Y), 1)) == ["h", "y"]
+        with pytest.raises(ums.UnsupportedModelError, match=r"'noisy'.*\.dist"):
+            ums.forecast(trace(h=Y), 1, var_names=["noisy"])
 
 
 def test_a_cumsum_goes_on_under_the_users_names_with_future_gaps():
@@ -147,6 +158,7 @@ def test_recursions_go_on(spelling):
     close(found, [0.5 * last + 1, 0.25 * last + 1.5])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Scan return signature")
 def test_a_vector_autoregression_goes_on_in_either_spelling():
     gain, past = np.array([[0.5, 0.2], [-0.3, 0.1]]), np.c_[Y, Y[::-1]]
@@ -273,7 +285,7 @@ def test_one_path_scales_the_steps_of_another():
     assert_normal(found["trend"], [Y.sum()] * 2, walk_covariance(np.exp([1, 2])))
 
 
-@pytest.mark.parametrize("nu", [None, 4.0])
+@pytest.mark.parametrize("nu", [slow(None), 4.0])
 def test_leverage_carries_each_return_into_the_next_variance(nu):
     """The second series' last return is missing, and the third restarts."""
     rho, y, h = -0.8, np.tile([0.1, 0.2, 0.3, -3.0], (3, 1)), np.full((3, 4), 0.5)

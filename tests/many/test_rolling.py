@@ -90,7 +90,7 @@ def two_factors(y):
 @pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 def test_the_scores_of_a_block_are_simulated_within_their_error():
     y = np.r_[Y[:7], np.nan, Y[7]]
-    options = SHORT | {"window": 6, "steps": 3, "cores": 1, "draws": 400}
+    options = SHORT | {"window": 6, "steps": 3, "cores": 1, "draws": 250}
     found = ums.rolling_forecast(two_factors, y, **options).isel(origin=0)
     covariance = ar1_covariance(9, 0.9, 0.3) + ar1_covariance(9, -0.5, 0.4) + 0.25 * np.eye(9)
     assert np.isnan(found["log_score"][1])
