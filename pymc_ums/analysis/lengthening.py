@@ -115,6 +115,11 @@ class Lengthener:
             inputs[0] = self.stretched(old[0], kept[axis], extra)
         elif isinstance(op, Join):
             inputs[-1] = self.stretched(old[-1], axis, extra)
+        else:  # such as a product with a matrix, or an index: only one axis can be the time
+            shapes = enumerate(map(self.shape, old))
+            found = [(i, a) for i, shape in shapes for a, n in enumerate(shape) if n == length]
+            for i, own in found if len(found) == 1 else ():
+                inputs[i] = self.stretched(old[i], own, extra)
 
     def _copy(self, node: Apply, inputs: list[Variable]) -> list[Variable]:
         op, old = node.op, node.inputs

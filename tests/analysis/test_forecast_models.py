@@ -242,9 +242,11 @@ def test_correlated_walks_and_a_vector_law_with_a_baseline():
 def test_a_moving_sum_keeps_its_lags_but_a_part_of_the_path_has_no_future():
     with pm.Model():
         h = pm.GaussianRandomWalk("h", 1, TINY, init_dist=START, shape=6)
-        pm.Normal("y", 100 * h[2:6] + 10 * h[1:5] + h[0:4] + pt.arange(4), TINY, observed=Y[:4])
+        t = pt.arange(4)
+        calendar = pt.stack([t, t**2], axis=1) @ np.array([1.0, 2]) + pt.constant(Y[:3])[t % 3]
+        pm.Normal("y", 100 * h[2:6] + 10 * h[1:5] + h[0:4] + calendar, TINY, observed=Y[:4])
         found = ahead(trace(h=[0, 0, 0, 0, 1, 2]), 2)
-        close(found["y"], [321 + 4, 432 + 5])
+        close(found["y"], [321 + 36 + Y[1], 432 + 55 + Y[2]])
         pm.Normal("early", h[:3], observed=Y[:3])
         pm.Normal("late", h[3:6], observed=Y[:3])
         with pytest.raises(ums.UnsupportedModelError, match=r"'early'.*no future elements"):
