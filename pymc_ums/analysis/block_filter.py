@@ -12,7 +12,7 @@ from pymc_ums.analysis.draws import Draw, Draws
 from pymc_ums.analysis.filtering import Unconstrainer
 from pymc_ums.analysis.particles.approximation import Approximation, Moments, approximate
 from pymc_ums.analysis.particles.chain import Chain
-from pymc_ums.analysis.particles.likelihood import log_likelihood
+from pymc_ums.analysis.particles.likelihood import log_likelihood, missed_mass
 from pymc_ums.analysis.particles.passes import LONGEST_WINDOW, Pass
 from pymc_ums.analysis.particles.problem import Forms, Problem, Term
 from pymc_ums.analysis.particles.reader import Reader
@@ -21,7 +21,7 @@ from pymc_ums.core.numerics.jit import Array
 from pymc_ums.reading.vector.membership import Block
 
 FEWEST, MOST = 128, 8192  # particles
-BUDGET = 100_000_000  # particles times observations times draws. Twice `FEWEST` may exceed it.
+BUDGET = 1_000_000_000  # evaluations of a density in one call, unless `FEWEST` particles need more
 REPEATS = 8  # further runs, which measure the error
 DEGENERATE = 8  # effective particles, below which repeated runs may agree and yet be wrong
 
@@ -96,7 +96,19 @@ class BlockFilter:
                 self._near = approximation.moments
                 with self.variables.respelling.naming():
                     self.reader.verify(point, problem, prior, self._near.mean)
+                if not problem.gaussian:
+                    self._look_for_modes(problem, prior, approximation)
         return Prepared(problem, prior, approximation, residuals)
+
+    def _look_for_modes(self, problem: Problem, prior: Chain, approximation: Approximation) -> None:
+        if missed := missed_mass(problem, prior, approximation, np.random.default_rng(0)):
+            warnings.warn(
+                f"The particle filter of '{self.variables.shown(self.path)}' misses part of the "
+                f"states' posterior: its log-likelihood is too low by about {missed:.2g}, which "
+                "the Monte Carlo error does not show. Do not trust the result. Look for a bound on "
+                "the states, or a second mode, as when the data see only a state's square.",
+                stacklevel=2,
+            )
 
     def mean_paths(self, draw: Draw) -> Draw:
         """Roughly, given the data."""
@@ -160,7 +172,7 @@ class BlockFilter:
         runs = [self._once(prepared, draw, job, FEWEST, rng) for _ in range(4)]
         ratios = np.divide(_accuracy(_variances([x for x, _ in runs])), aim) ** 2
         wanted = max(*ratios, 4 * DEGENERATE / min(x.fewest for _, x in runs))
-        affordable = max(BUDGET / (draws * max(prepared.problem.order.size, 1)), 2 * FEWEST)
+        affordable = BUDGET / ((draws + REPEATS) * (runs[0][1].work + 1))
         return int(np.clip(min(FEWEST * wanted, affordable), FEWEST, MOST)) // 32 * 32
 
     def _warn(self, error: Accuracy, limit: Accuracy, fewest: float, cut_short: bool) -> None:
@@ -185,8 +197,8 @@ class BlockFilter:
         scalars = ", ".join(f"{name} = {x:.6g}" for name, x in draw.items() if x.ndim == 0)
         return ArithmeticError(
             f"Cannot filter the path '{self.variables.shown(self.path)}' at the draw ({scalars}): "
-            f"{reason}. Check that the chains converged and belong to this model, and that each "
-            "path has a proper `init_dist`."
+            f"{reason}. Check that the chains converged and belong to this model, that each path "
+            "has a proper `init_dist`, and that no law bounds the states, as an identity link does."
         )
 
 

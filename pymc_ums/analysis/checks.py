@@ -114,7 +114,7 @@ def pit_residuals(
     variables = Variables(model)
     chosen = variables.draws(idata, draws, progressbar)
     rng, out = np.random.default_rng(random_seed), {}
-    for structure in variables.structures:
+    for structure in _of_laws(variables, "compute residuals"):
         if isinstance(structure, Block):
             results = block_checks.residuals(variables, structure, chosen, rng)
         else:
@@ -154,7 +154,7 @@ def loo_log_likelihood(
             reason = f"it enters the law of '{rv.name}'. Give it there as pm.Data, to hold it fixed"
             raise unsupported("leave observations out", parent, reason)
     out = {}
-    for structure in variables.structures:
+    for structure in _of_laws(variables, "leave observations out"):
         if isinstance(structure, Block):
             results = block_checks.leave_one_out(variables, structure, chosen)
         else:
@@ -176,7 +176,7 @@ def loo_log_likelihood(
 def _grid_residuals(
     variables: Variables, structure: Structure, chosen: Draws, rng: np.random.Generator
 ) -> Iterator[Result]:
-    path_filter = _of_laws(variables, structure, "compute residuals")
+    path_filter = PathFilter(variables, structure)
     results, target = _blanks(path_filter, chosen), path_filter.target
     uniforms = [rng.random(result.shape[1:]) for result in results]
     general = {
@@ -199,7 +199,7 @@ def _grid_residuals(
 def _grid_leave_one_out(
     variables: Variables, structure: Structure, chosen: Draws
 ) -> Iterator[Result]:
-    path_filter = _of_laws(variables, structure, "leave observations out")
+    path_filter = PathFilter(variables, structure)
     results = _blanks(path_filter, chosen)
     for i, (_, grid) in enumerate(path_filter.run(chosen, "leave-one-out")):
         for k, seen, state in _pieces(path_filter, grid, grid.without_each):
@@ -207,11 +207,12 @@ def _grid_leave_one_out(
     return _as_declared(path_filter, results, "leave observations out")
 
 
-def _of_laws(variables: Variables, structure: Structure, task: str) -> PathFilter:
-    for potential in (x for x in structure.children if x in variables.model.potentials):
+def _of_laws(variables: Variables, task: str) -> list[Structure]:
+    children = {x for structure in variables.structures for x in structure.children}
+    for potential in (x for x in variables.model.potentials if x in children):
         reason = "a Potential has no law, and no observations. Write it as a distribution"
         raise unsupported(task, potential, reason)
-    return PathFilter(variables, structure)
+    return variables.structures
 
 
 def _leading_axes(variables: Variables, name: str, ndim: int) -> tuple[list[str], dict[str, Any]]:

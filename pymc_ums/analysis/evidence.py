@@ -23,7 +23,7 @@ from pymc_ums.reading.vector.membership import Block
 LARGEST_ERROR = 0.3  # beyond it the standard error, a first-order one, is itself unreliable
 NOISE = 0.3  # of a particle filter's log-likelihood, below which more particles gain little
 LARGEST_NOISE = 2.0  # beyond it, the estimate rests on runs too rare to have been seen
-RUNS = 32  # of a particle filter, if there are no parameters
+RUNS = 128  # of a particle filter, if there are no parameters
 
 
 def log_marginal_likelihood(
@@ -185,10 +185,8 @@ class _Joint:
         if noisy := [x for x in self._blocks if not x.reader.gaussian]:
             runs = self._of_blocks(point, 16)
             wanted = FEWEST * runs.var(ddof=1) / NOISE**2 if np.isfinite(runs).all() else MOST
-            affordable = max(
-                5 * BUDGET / (calls * sum(x.reader.slots.size + 1 for x in noisy)), FEWEST
-            )
-            self._particles = int(np.clip(min(wanted, affordable), FEWEST / 2, MOST)) // 32 * 32
+            work = 2 * calls * sum(x.reader.slots.size + 1 for x in noisy)
+            self._particles = int(np.clip(min(wanted, BUDGET / work), FEWEST, MOST)) // 32 * 32
 
     def ravel(self, point: Draw) -> Array:
         return np.concatenate([np.ravel(point[name]) for name in self._names])

@@ -237,6 +237,7 @@ def test_leverage_by_hand_has_the_same_terms_given_the_mean():
     assert_within_error(predictive(model, trace(mu=MU)), [*by_quadrature(RETURNS)[0], 0], 0.05)
 
 
+@pytest.mark.slow
 def test_a_panel_with_leverage_keeps_the_layout_of_one_without():
     y = np.array([RETURNS, RETURNS[::-1]])
     found, plain = predictive(leveraged(y)), predictive(leveraged(y, rho=0))
@@ -264,6 +265,7 @@ def test_multinomial_counts_agree_with_draws_from_the_prior():
     assert leave_one_out(model).shape == (3,)
 
 
+@pytest.mark.slow
 def test_the_evidence_of_leverage_integrates_over_rho(monkeypatch):
     with pm.Model() as model:
         h = ums.LatentAR1("h", MU, PHI, SIGMA, shape=N)
@@ -290,6 +292,7 @@ def test_noise_in_the_likelihood_does_not_bias_the_bridge():
     assert bridge(posterior[None], proposed)[0] < -0.3
 
 
+@pytest.mark.slow
 def test_a_potential_is_a_likelihood_with_no_residuals():
     def weighted(h):
         pm.Potential("y", pm.logp(pm.Poisson.dist(pt.exp(h)), np.arange(N) % 4).sum())
@@ -297,11 +300,11 @@ def test_a_potential_is_a_likelihood_with_no_residuals():
     one = one_or_two(lambda h: pm.Poisson("y", pt.exp(h), observed=np.arange(N) % 4))[0]
     two = one_or_two(weighted)[1]
     assert_within_error(predictive(two), predictive(one), 0.06)
-    with pytest.raises(ums.UnsupportedModelError, match="'y': a Potential has no distribution"):
+    with pytest.raises(ums.UnsupportedModelError, match="'y': a Potential has no law"):
         residuals(two)
 
 
-@pytest.mark.parametrize("function", [predictive, residuals, leave_one_out, evidence])
+@pytest.mark.parametrize("function", [predictive, *map(slow, (residuals, leave_one_out, evidence))])
 def test_paths_that_are_not_jointly_gaussian_are_refused(function):
     with pm.Model() as model:
         trend = (pm.Normal("z", shape=N) * pt.exp(walk("log_sd", 0.2))).cumsum()
@@ -318,6 +321,7 @@ def test_a_path_with_no_proper_law_is_refused():
         predictive(model)
 
 
+@pytest.mark.slow
 def test_a_prior_with_mass_on_a_negative_sigma_is_refused():
     with pm.Model() as model:
         h = pm.AR("h", [0.5, 0.2], sigma=pm.Normal("s"), init_dist=pm.Normal.dist(), shape=N)
@@ -336,3 +340,12 @@ def test_too_few_particles_and_too_short_a_window_are_reported(monkeypatch):
     monkeypatch.setattr(block_filter, "DEGENERATE", 2000)
     with pytest.warns(UserWarning, match="too noisy to trust"):
         predictive(model)
+
+
+def test_a_second_mode_of_the_states_is_reported():
+    y = simulate_path(np.random.default_rng(0), N, 0, 0.9, 0.5) ** 2
+    with pm.Model() as model:
+        h = ums.LatentAR1("a", 0, 0.9, 0.3, shape=N) + ums.LatentAR1("b", 0, 0.9, 0.4, shape=N)
+        pm.Normal("y", h**2, 0.3, observed=y)
+    with pytest.warns(UserWarning, match="misses part of the states' posterior"):
+        evidence(model)

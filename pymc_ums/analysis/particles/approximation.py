@@ -52,6 +52,10 @@ def approximate(problem: Problem, near: Moments | None = None) -> Approximation:
         longest = 1.0 if done < UNDAMPED_ROUNDS else 0.6
         mean = _towards(problem, fitted, mean, aim.mean, longest)
         covariances = [_grown(*x, longest) for x in zip(covariances, aim.covariances, strict=True)]
+    if not problem.gaussian:
+        parts = zip(fitted, terms, centres, strict=True)
+        pseudo = [x.fit(term, centre, y, wide=True) for (x, y), term, centre in parts]
+        chain = Chain.of([*problem.prior, *pseudo], size)
     return Approximation(pseudo, chain, aim)
 
 

@@ -39,6 +39,8 @@ class Pass:
         """The least effective number of particles behind any result."""
         self.cut_short = False
         """Was a weight frozen only because the window was full?"""
+        self.work = 0
+        """How often a density was evaluated at each particle."""
 
     def predictive(self, ends: Array) -> Array:
         """The log density of each run of observations given all before it, at its last one.
@@ -131,6 +133,7 @@ class Pass:
     def _weigh(self, cloud: Cloud) -> None:
         """Pseudo-data that were fitted to all the data may not suit part of them."""
         before = cloud.effective
+        self.work += sum(cloud.taken) - sum(cloud.retired)
         cloud.weigh()
         if cloud.effective < SHOCK * before and self._refits:
             self._refits -= 1

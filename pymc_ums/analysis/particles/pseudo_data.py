@@ -11,13 +11,15 @@ from pymc_ums.core.numerics.jit import Array
 
 RIDGE = 1e-6  # on the correlations of one row's predictors, of which some may be copies
 WALL = -1e30  # stands for a log density that is not finite
+FAR, HEAVIEST = 4.0, 1.5  # at this many sds out, a particle's log weight should be at most this
 
 
 class Stencil(NamedTuple):
     """Points about each row's predictors, in the shape of their covariance."""
 
     steps: Array  # (predictors, rows, points)
-    whitener: Array  # (rows, predictors, predictors): from a step to its standard point
+    root: Array  # (rows, predictors, predictors): from a standard point to its step
+    whitener: Array  # and back
 
     @classmethod
     def of(cls, covariance: Array) -> "Stencil":
@@ -31,8 +33,9 @@ class Stencil(NamedTuple):
             variances, axes = np.linalg.eigh(correlation)
             lengths = np.sqrt(np.maximum(variances, RIDGE))[:, None]
             root, inverse = axes * lengths, (axes / lengths).swapaxes(1, 2)
-        steps = (sd[:, :, None] * root) @ _rule(count)[0].T
-        return cls(np.ascontiguousarray(steps.swapaxes(0, 1)), inverse * per_sd[:, None])
+        root = sd[:, :, None] * root
+        steps = np.ascontiguousarray((root @ _rule(count)[0].T).swapaxes(0, 1))
+        return cls(steps, root, inverse * per_sd[:, None])
 
     def values(self, term: Term, centre: Array) -> Array:
         """The log density as (rows, points), about the (rows, predictors) of ``centre``."""
@@ -42,8 +45,11 @@ class Stencil(NamedTuple):
         """The expected log density of all rows."""
         return float((values @ _rule(len(self.steps))[1]).sum())
 
-    def fit(self, term: Term, centre: Array, values: Array) -> Pseudo:
-        """From its `values`. A row that met a wall says nothing."""
+    def fit(self, term: Term, centre: Array, values: Array, wide: bool = False) -> Pseudo:
+        """From its `values`. A row that met a wall says nothing.
+
+        ``wide`` lowers the precision where the density has a tail that particles would miss.
+        """
         points, weights = _rule(count := len(self.steps))
         walled = (values <= WALL).any(axis=1, keepdims=True)
         rise = np.where(walled, 0.0, values - values[:, :1]) * weights
@@ -51,10 +57,15 @@ class Stencil(NamedTuple):
         slope = rise @ points
         squares = np.eye(count) - points[:, :, None] * points[:, None]
         curvature = (rise @ squares.reshape(len(points), -1)).reshape(-1, count, count)
-        precision, turn = curvature[:, 0], self.whitener
+        precision, turn, root = curvature[:, 0], self.whitener, self.root
         if count > 1:
             precision, axes = np.linalg.eigh(curvature)
             slope, turn = np.einsum("rac,ra->rc", axes, slope), axes.swapaxes(1, 2) @ turn
+            root = root @ axes
+        for z in (FAR, -FAR) if wide else ():
+            far = term(np.ascontiguousarray(centre.T[:, :, None] + z * root.swapaxes(0, 1)))
+            allowed = 2 * (HEAVIEST + slope * z - (far - values[:, :1])) / z**2
+            precision = np.fmin(precision, np.fmax(allowed, precision / 2))
         offset, rows, last = term.predictors
         offset = np.einsum("rac,rc->ra", turn, offset - centre, order="C")
         forms = Forms(offset, np.ascontiguousarray(turn @ rows), last)

@@ -166,8 +166,6 @@ class Reader:
     def _sources(self, variable: Variable, rng: np.random.Generator | None) -> Iterator[Source]:
         model, value_of = self.block.model, self._value_of
         if variable in model.potentials:
-            if rng is not None:
-                raise unsupported(self._task, variable, "a Potential has no distribution function")
             sees = self._linearity.sees
             for x in filter(sees, summands(self.block.logp.terms[variable], sees)):
                 shape = np.shape(value_of(x := pt.atleast_1d(x)))
