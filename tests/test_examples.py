@@ -34,7 +34,8 @@ def test_code_blocks(page, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("script", "figure"),
     [(name, name) for name in ("demo", "coal_mining", "sp500", "van_drivers")]
-    + [("trades --draws 100", "trades"), ("paper --draws 500", "paper_gumbel")],
+    + [("trades --draws 100", "trades"), ("paper --draws 500", "paper_gumbel")]
+    + [("two_factors --draws 300", "two_factors")],
 )
 def test_scripts(script, figure, tmp_path):
     name, *options = script.split()
