@@ -11,9 +11,9 @@ from scipy import stats
 
 import pymc_ums as ums
 from pymc_ums.core.likelihood.intervals import Interval
+from pymc_ums.reading import verification
 from pymc_ums.reading.links import LinkReader
 from pymc_ums.reading.value_graphs import law_fields
-from pymc_ums.step import method as step_module
 from tests import checks
 from tests.distributions.laws import LAWS, ours, scipys
 from tests.distributions.test_merged import UNCOMPILED
@@ -103,7 +103,7 @@ def test_a_dropped_floor_is_noticed(monkeypatch):
     monkeypatch.setattr(Interval, "log_density", lambda self, eta: self.log_mass(eta))
     with pytest.raises(ums.UnsupportedModelError, match="the model gives"):
         Chain(case("gamma", "merged"), "adaptive")
-    monkeypatch.setattr(step_module, "verify", lambda target: None)
+    monkeypatch.setattr(verification, "verify", lambda target: None)
     assert Chain(case("gamma", "merged"), "adaptive").quadrature_z(3000) > checks.Z_LIMIT
 
 
