@@ -53,7 +53,9 @@ def test_fixed_parameters_act_as_constants(fix, with_constants):
         xr.testing.assert_allclose(*pair)
 
 
-def test_a_hierarchy_with_a_random_bound_after_predictive_sampling_is_left_as_it_was(with_constants):
+def test_a_hierarchy_with_a_random_bound_after_predictive_sampling_is_left_as_it_was(
+    with_constants,
+):
     model, idata = build(), trace(3, sigma=0.3, **VALUES)
     pm.sample_posterior_predictive(idata.assign(trace(3, h=Y)), model=model, **QUIET)
     generators = find_rng_nodes(model.basic_RVs)
