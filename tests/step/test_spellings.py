@@ -11,6 +11,7 @@ from pymc.step_methods import CompoundStep
 from scipy import stats
 
 import pymc_ums as ums
+from benchmarks import public_models
 from pymc_ums.reading.spellings.maps import StageMap
 from tests.checks import Z_LIMIT, run, with_squares, worst_z
 from tests.reading.agreement import UNCOMPILED
@@ -184,3 +185,10 @@ def test_a_block_resumes_in_a_copy_and_reads_new_data():
     model.set_data("noise", 1e-4)
     step.set_rng(np.random.default_rng(0))
     np.testing.assert_allclose(run(step, point, 1, tune=5)[0]["z"][:2], PAIRS[:2], atol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_block_keeps_moving_where_its_skewed_approximation_is_not_finite():
+    model = public_models.MODELS["presidents"]()
+    points = run(ums.UnifiedMixtureStep(model=model, rng=0), model.initial_point(), 40, tune=60)
+    assert len({float(point["sd_log__"]) for point in points}) > 20

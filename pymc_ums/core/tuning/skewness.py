@@ -47,6 +47,8 @@ def choose(
         return tuning
     plain = Approximator(state.approximation.target, tuning.centres)
     skewed = approximator(plain.target, tuning.centres, typical)
+    if not (plain.target.scalar or np.isfinite(skewed.at(typical).whiten(state).log_density).all()):
+        return tuning._replace(typical=None)  # every move with it would be rejected
     if not tuning.findings.searched and (rough or _size(tuning, state) <= LONGEST_SEARCHED):
         tuning = ridge_search.search(tuning, state, plain, skewed, rough)
     needed = rough or tuning.findings.out_of_reach or _pays(rng, tuning, state, plain, skewed)
