@@ -7,6 +7,7 @@ import pytest
 from scipy import signal, special, stats
 
 import pymc_ums as ums
+from pymc_ums.analysis.grid import survey
 from tests.analysis.reference import Quadrature, slow, trace
 
 Y = np.array([0.3, 0.9, -0.2, 0.55, 1.2, 0.1])
@@ -154,11 +155,14 @@ def test_a_shift_in_level_that_could_be_outliers(length):
     np.testing.assert_allclose(found, expected, atol=5e-4, rtol=0)
 
 
-def test_a_link_with_a_mirror_image():
+def test_a_link_with_a_mirror_image(monkeypatch):
     y, h = 9 + Y, np.linspace(-5, 5, 501)
     found = walk_terms(lambda h, **y: pm.Normal("y", h**2, 0.5, **y), y, 0.1, 3.0)
     expected = Quadrature(h, stats.norm.logpdf(y[:, None], h**2, 0.5), 0, 1, 0.1, 3.0).terms
     np.testing.assert_allclose(found, expected, atol=5e-4, rtol=0)
+    monkeypatch.setattr(survey, "_rivals", lambda model, moves, h, scale: h)
+    one_side = walk_terms(lambda h, **y: pm.Normal("y", h**2, 0.5, **y), y, 0.1, 3.0)
+    assert (found - one_side).sum() == pytest.approx(np.log(2), abs=1e-3)
 
 
 def test_several_kinks_at_one_state():

@@ -35,6 +35,10 @@ class AR1Factor(NamedTuple):
         """The mean and variance of each state."""
         return kalman.smooth(self.backward, self.level, self.log_det.size)
 
+    def memory(self) -> Array:
+        """How much of a change in the next state each state follows."""
+        return np.abs(self.backward[kalman.GAIN])
+
     def solve(self) -> Array:
         return self.moments()[0]
 

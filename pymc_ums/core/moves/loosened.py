@@ -12,7 +12,6 @@ import numpy as np
 
 from pymc_ums.core.approximation.gaussian import State
 from pymc_ums.core.gaussian.ar1 import Diagonal
-from pymc_ums.core.gaussian.kalman import GAIN
 from pymc_ums.core.likelihood.general import General
 from pymc_ums.core.moves.block import block_move
 from pymc_ums.core.moves.metropolis import PathInfo
@@ -38,7 +37,7 @@ def loosened_move(rng: np.random.Generator, state: State, misfit: Array) -> tupl
     state, _ = single_site_move(rng, state, wide=True)
     approximation: Any = state.approximation
     (precision, linear), factor = approximation.pseudo, approximation.factor
-    memory = np.abs(factor.backward[GAIN])
+    memory = factor.memory()
     near = _nearby(misfit.astype(float), memory) / TOLERATED_MISFIT
     dropped = precision * (1 - 1 / (1 + (near * rng.standard_exponential()) ** 2))
     pseudo = Diagonal(precision - dropped, linear - dropped * factor.solve())  # the same mean
