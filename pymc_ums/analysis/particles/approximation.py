@@ -42,7 +42,8 @@ def approximate(problem: Problem, near: Moments | None = None) -> Approximation:
     for done in range(MOST_ROUNDS):
         centres = [term.predictors.at_point(mean) for term in terms]
         fitted = [_inside_walls(*x) for x in zip(terms, centres, covariances, strict=True)]
-        pseudo = [x.fit(*rest, y) for (x, y), *rest in zip(fitted, terms, centres, strict=True)]
+        parts = list(zip(fitted, terms, centres, strict=True))
+        pseudo = [x.fit(term, centre, y) for (x, y), term, centre in parts]
         chain = Chain.of([*problem.prior, *pseudo], size)
         band = chain.covariance()
         aim = Moments(chain.mean(), [term.predictors.covariance(band) for term in terms])
@@ -53,7 +54,6 @@ def approximate(problem: Problem, near: Moments | None = None) -> Approximation:
         mean = _towards(problem, fitted, mean, aim.mean, longest)
         covariances = [_grown(*x, longest) for x in zip(covariances, aim.covariances, strict=True)]
     if not problem.gaussian:
-        parts = zip(fitted, terms, centres, strict=True)
         pseudo = [x.fit(term, centre, y, wide=True) for (x, y), term, centre in parts]
         chain = Chain.of([*problem.prior, *pseudo], size)
     return Approximation(pseudo, chain, aim)

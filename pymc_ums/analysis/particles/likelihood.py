@@ -40,7 +40,7 @@ def log_likelihood(
     for i, start in enumerate(starts[:-1]):
         drawn = origin + len(states)
         kept = max(min(needed[start], drawn - problem.width), origin)
-        fresh = noise(rng, max(last[start : start + batch].max() + 1 - drawn, 0), particles)
+        fresh = noise(rng, max(int(last[start : start + batch].max()) + 1 - drawn, 0), particles)
         states, origin = np.concatenate([states[kept - origin :], fresh]), kept
         chain.fill(states, origin, drawn)
         for term, own, edge in zip(problem.terms, pseudo, edges, strict=True):
