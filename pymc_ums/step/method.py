@@ -20,7 +20,7 @@ from pymc_ums.core.sampler.chain import Sampler
 from pymc_ums.core.tuning.records import Memory
 from pymc_ums.reading import selection
 from pymc_ums.reading.missing import Imputer
-from pymc_ums.step import automatic, format_1, stalls
+from pymc_ums.step import automatic, format_1, rounds, stalls
 from pymc_ums.step.compilation import compile_kernels
 from pymc_ums.step.preparation import Part, prepare
 from pymc_ums.step.translation import Written
@@ -94,6 +94,7 @@ class UnifiedMixtureStep(BlockedStep):
     written: Written | None
     waited: int
     _part: Part
+    _rounds = 1  # calls for each draw
 
     def __new__(
         cls,
@@ -121,7 +122,11 @@ class UnifiedMixtureStep(BlockedStep):
         rngs = get_random_generator(options.pop("rng", None)).spawn(len(steps))
         for step, rng in zip(steps, rngs, strict=True):
             cls.__init__(step, method=cast(Any, method), rng=rng, **options)
-        return CompoundStep(steps)
+        if not rounds.are_nested(parts):
+            return CompoundStep(steps)
+        for step in steps:
+            step._rounds = rounds.ROUNDS
+        return rounds.Rounds(steps)
 
     @classmethod
     def _blank(cls) -> "UnifiedMixtureStep":
@@ -192,7 +197,7 @@ class UnifiedMixtureStep(BlockedStep):
             with translator.respelling.naming():
                 self._refresh()
         if self._sampler is None:
-            self._sampler = SAMPLERS[self.method](target)
+            self._sampler = SAMPLERS[self.method](target, one_sweep=self._rounds > 1)
         with np.errstate(all="ignore"):
             inner = translator.inward(point, self.written)
             if self._must_wait(inner):
@@ -208,7 +213,7 @@ class UnifiedMixtureStep(BlockedStep):
             new, self.written = translator.outward(self.rng, new, point)
         message = None
         if not self.tune:
-            self.watch, message = stalls.watch(self.watch, self.memory, target, info)
+            self.watch, message = stalls.watch(self.watch, self.memory, target, info, self._rounds)
             message = message and translator.respelling.in_users_words(message)
         stats = {
             "path_acceptance": info.path_acceptance,

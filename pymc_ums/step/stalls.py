@@ -31,11 +31,15 @@ WARNED = Watch(True, 0, 0.0, np.zeros((2, 0)))
 
 
 def watch(
-    record: Watch | None, memory: Memory, target: ScalarTarget | VectorTarget, info: DrawInfo
+    record: Watch | None,
+    memory: Memory,
+    target: ScalarTarget | VectorTarget,
+    info: DrawInfo,
+    rounds: int = 1,
 ) -> tuple[Watch | None, str | None]:
     """Note a draw. Also return a warning the first time that a window shows a stall."""
     if record is None:
-        if message := _slow_mixing(memory, target):
+        if message := _slow_mixing(memory, target, rounds):
             return WARNED, message
         record = Watch(False, 0, 0.0, np.zeros((2, target.marks.size)))
     if record.warned:
@@ -61,11 +65,11 @@ def watch(
     )
 
 
-def _slow_mixing(memory: Memory, target: ScalarTarget | VectorTarget) -> str | None:
+def _slow_mixing(memory: Memory, target: ScalarTarget | VectorTarget, rounds: int) -> str | None:
     """A warning if tuning found a ridge that another step must cross, or mixed slowly itself."""
     if not isinstance(memory.tuning, AdaptiveTuning):
         return None
-    findings, sweeps = memory.tuning.findings, memory.tuning.sweeps
+    findings, sweeps = memory.tuning.findings, rounds if rounds > 1 else memory.tuning.sweeps
     if findings.crawling != NOWHERE:
         name = target.name_of(findings.crawling)
         return (

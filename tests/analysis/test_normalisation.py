@@ -96,7 +96,8 @@ def test_a_custom_law_of_observations_passes_on_its_own_support(logp, y):
 
 ARGUMENTS = {
     "AsymmetricLaplace": {"kappa": 2, "mu": 0, "b": 1},
-    "Beta": (2, 3), "Cauchy": (0, 1), "ExGaussian": {"mu": 0, "sigma": 1, "nu": 2}, "Exponential": (2,),
+    "Beta": (2, 3), "Cauchy": (0, 1), "ExGaussian": {"mu": 0, "sigma": 1, "nu": 2},
+    "Exponential": (2,),
     "Gamma": (2, 3), "Gumbel": (0, 2), "HalfCauchy": (2,), "HalfNormal": (2,),
     "HalfStudentT": (3, 2), "Interpolated": (np.arange(3.0), np.array([1.0, 5, 2])),
     "InverseGamma": (2, 3), "Kumaraswamy": (2, 3), "Laplace": (0, 2), "Logistic": (0, 2),

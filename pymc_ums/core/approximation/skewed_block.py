@@ -2,7 +2,8 @@
 
 Expectation propagation fits the pseudo-data of each observation that has one predictor, so the
 smooth states see the likelihood with the rough ones integrated out. A draw of that Gaussian law is
-then given the skew of the likelihood by `transport`.
+then given the skew of the likelihood by `transport`. The parabolas of the other observations follow
+the values by Newton's method, which strong leverage needs.
 """
 
 from collections.abc import Sequence
@@ -15,13 +16,15 @@ from pymc_ums.core.approximation import tilted
 from pymc_ums.core.approximation.gaussian import Approximation, Approximator, State, Whitened
 from pymc_ums.core.approximation.tilted import CHUNK, NODES, Tilt
 from pymc_ums.core.approximation.transport import transport
-from pymc_ums.core.gaussian.banded import BorderedFactor, Pseudo
+from pymc_ums.core.gaussian.banded import Banded, BorderedFactor, Pseudo
 from pymc_ums.core.gaussian.linear_maps import Quadratic, plus_product
 from pymc_ums.core.likelihood.terms import Centre
+from pymc_ums.core.likelihood.vector_terms import VectorTerm
 from pymc_ums.core.numerics.jit import Array, Index
 from pymc_ums.core.target import Conditional, Target
 
 MOST_ROUNDS, SETTLING = 12, 3
+NEAR = 1.0  # in sds: a centre that moves less has arrived
 
 
 def can_skew(model: Conditional) -> list[int]:
@@ -35,6 +38,8 @@ class Fit(NamedTuple):
 
     quadratics: list[Quadratic]  # by term
     tilts: dict[int, Tilt]  # of the terms that `can_skew`
+    pseudo: Pseudo
+    factor: BorderedFactor
 
 
 class SkewedBlockApproximator(Approximator):
@@ -63,38 +68,60 @@ def _tamed(own: Quadratic, centre: Centre) -> Quadratic:
     return Quadratic(precision[None, None], linear[None])
 
 
+def _match(tilt: Tilt, own: Quadratic) -> bool:
+    """One step of expectation propagation, in place. Did the pseudo-data change much?"""
+    precision, linear = own.precision[0, 0], own.linear[0]
+    before = precision.copy(), linear.copy()
+    (changed,) = tilted.match_moments(*tilt, precision, linear, np.ones(1, bool))
+    tilted.change_parabolas(*tilt, precision - before[0], linear - before[1])
+    return bool(changed)
+
+
 class SkewedBlockApproximation(Approximation):
     """One in which each rough state's law given the others keeps its likelihood's shape."""
 
     approximator: SkewedBlockApproximator
-    factor: BorderedFactor
+    model: Conditional[Banded, VectorTerm]
 
     @cached_property
     def fit(self) -> Fit:
         """From the frozen start, so it depends on the values alone."""
-        start, tilts = self.approximator.start, {}
-        everyone = len(start) == len(self.model.terms)
-        own = list(start.values()) if everyone else self.parabolas.of(self.model)
+        start, model = self.approximator.start, self.model
+        own = list(start.values()) if len(start) == len(model.terms) else self.parabolas.of(model)
         for i, quadratic in start.items():
             own[i] = Quadratic(*map(np.copy, quadratic))
+        factor = model.prior.factorise(model.gather(own))
         for _ in range(MOST_ROUNDS):
-            tilts, changed = self._tilts(own, self.model.prior.factorise(self.model.gather(own))), 0
-            for i, tilt in tilts.items():
-                precision, linear = own[i].precision[0, 0], own[i].linear[0]
-                before = precision.copy(), linear.copy()
-                changed += tilted.match_moments(*tilt, precision, linear, np.ones(1, bool))[0]
-                tilted.change_parabolas(*tilt, precision - before[0], linear - before[1])
-            if not changed:
+            moments = self._moments(factor)
+            tilts = self._tilts(own, moments)
+            changed = [_match(tilt, own[i]) for i, tilt in tilts.items()]
+            for i, (mean, sd) in enumerate(moments):
+                if i not in tilts:
+                    centre = Centre(mean, np.where(sd > 0, sd, self.parabolas.centres[i].sd))
+                    own[i] = model.terms[i].parabolas(model.terms[i].nodes(centre))
+            pseudo = model.gather(own)
+            factor = model.prior.factorise(pseudo)
+            middle = factor.solve()
+            for term, (mean, sd) in zip(model.terms, moments, strict=True):
+                changed.append(np.any((np.abs(term.predictor(middle) - mean) > NEAR * sd)[sd > 0]))
+            if not any(changed):
                 break
-        return Fit(own, tilts)
+        return Fit(own, tilts, pseudo, factor)
 
     @cached_property
     def pseudo(self) -> Pseudo:
-        return self.model.gather(self.fit.quadratics)
+        return self.fit.pseudo
+
+    @cached_property
+    def factor(self) -> BorderedFactor:
+        return self.fit.factor
 
     def log_evidence(self) -> Array:
         """The approximate log density of the data alone. It is smooth in the values."""
-        mean, tilts = self.factor.solve(), self._tilts(self.fit.quadratics, self.factor)
+        mean, tilts = (
+            self.factor.solve(),
+            self._tilts(self.fit.quadratics, self._moments(self.factor)),
+        )
         parts = [
             tilted.moments(tilts[i].misfit)[0]
             if i in tilts
@@ -124,11 +151,17 @@ class SkewedBlockApproximation(Approximation):
             total += transport(h, band, linear, *rows, self.approximator.carriers[i], *tilt, undo)
         return total
 
-    def _tilts(self, own: list[Quadratic], factor: BorderedFactor) -> dict[int, Tilt]:
-        middle, covariance, tilts = factor.solve(), factor.paths.covariance(), {}
+    def _moments(self, factor: BorderedFactor) -> list[Centre]:
+        middle, covariance = factor.solve(), factor.paths.covariance()
+        return [
+            Centre(term.predictor(middle), term.predictors.sd(covariance).ravel())
+            for term in self.model.terms
+        ]
+
+    def _tilts(self, own: list[Quadratic], moments: list[Centre]) -> dict[int, Tilt]:
+        tilts = {}
         for i in self.approximator.start:
-            term = self.model.terms[i]
-            mean, sd = term.predictor(middle), term.predictors.sd(covariance)[0]
+            term, (mean, sd) = self.model.terms[i], moments[i]
             misfit = np.empty((NODES.size, mean.size))
             tilted.minus_parabolas(mean, sd, misfit, own[i].precision[0, 0], own[i].linear[0])
             count = max(1, CHUNK // max(mean.size, 1))

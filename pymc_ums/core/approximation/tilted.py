@@ -62,7 +62,9 @@ def minus_parabolas(mean: Array, sd: Array, out: Array, precision: Array, linear
 
 
 @kernel
-def change_parabolas(mean: Array, sd: Array, misfit: Array, precision: Array, linear: Array) -> None:
+def change_parabolas(
+    mean: Array, sd: Array, misfit: Array, precision: Array, linear: Array
+) -> None:
     """Keep a `Tilt` up to date when its parabolas have gained so much."""
     for k in range(SIZE):
         for t in range(mean.size):

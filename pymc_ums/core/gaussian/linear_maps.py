@@ -8,7 +8,6 @@ from pymc_ums.core.gaussian.cholesky import FEW_COLUMNS
 from pymc_ums.core.numerics.jit import Array, Index, inline, kernel, reduction
 
 
-
 class LinearMap(NamedTuple):
     """Each row's predictors: ``offset + sum(weights * h[states]) + dense @ h[effects]``.
 

@@ -28,7 +28,10 @@ class AdaptiveSampler(Sampler[AdaptiveTuning]):
         return blocks(self.target.layout.shared, self.target.layout.series)
 
     def begin(self, start: WarmStart) -> AdaptiveTuning:
-        return windows.begin(self.target, self.blocks(), start)
+        tuning = windows.begin(self.target, self.blocks(), start)
+        # Where the data are another step's draws, the approximation has to follow them.
+        follows = self.one_sweep and not self.target.scalar and bool(start.centres)
+        return tuning._replace(typical=start.values) if follows else tuning
 
     def finish(self, tuning: AdaptiveTuning) -> AdaptiveTuning:
         return windows.finish(tuning, self.target)
@@ -46,7 +49,7 @@ class AdaptiveSampler(Sampler[AdaptiveTuning]):
         tune: bool,
         lead_in: bool,
     ) -> tuple[State, DrawInfo, AdaptiveTuning]:
-        count = tuning.sweeps
+        count = 1 if self.one_sweep else tuning.sweeps
         path, parameters, moved = 0.0, 0.0, np.zeros(state.h.size, bool)
         for sweep in range(count):
             # The first sweep draws the path from the mixtures. Their indicators remember the old

@@ -37,8 +37,9 @@ class DrawInfo(NamedTuple):
 class Sampler(ABC, Generic[Tuning]):
     """A method for one target. It holds only caches: a chain is its point and its `Memory`."""
 
-    def __init__(self, target: Target) -> None:
-        self.target = target
+    def __init__(self, target: Target, one_sweep: bool = False) -> None:
+        """``one_sweep`` a draw suits a caller that takes turns with other steps."""
+        self.target, self.one_sweep = target, one_sweep
         self._latest: State | None = None
         self._approximator: Approximator | None = None
 

@@ -22,34 +22,35 @@ LONGEST_SKEWED = 200_000
 LONGEST_SEARCHED = 5000
 """Likewise. With more, and a path that is nearly Gaussian, a ridge is not worth looking for."""
 SKEWED_KNOT_SHARE, FEWEST_SKEWED_KNOTS = 0.1, 20
+IN_A_BLOCK = 0.015  # that share, where the smooth states count too, and a knot is several states
 FEWEST_TRIALS, MOST_TRIALS = 48, 200
 LOW_ACCEPTANCE, SKEWED_GAIN = 0.45, 1.5
 
 
-def is_possible(state: State) -> bool:
-    """Has the model a skewed approximation?"""
+def _has_tilts(state: State) -> bool:
     return state.approximation.target.scalar or bool(can_skew(state.model))
 
 
-def is_rough(tuning: AdaptiveTuning) -> bool:
+def is_rough(tuning: AdaptiveTuning, state: State) -> bool:
     """Is the path so far from Gaussian that its Gaussian block move needs many knots?"""
     cost, budget = tuning.gaussian_knots[:2]
-    return bool(
-        expected_knots(cost, budget) > max(SKEWED_KNOT_SHARE * cost.size, FEWEST_SKEWED_KNOTS)
-    )
+    share = SKEWED_KNOT_SHARE if state.approximation.target.scalar else IN_A_BLOCK
+    many = expected_knots(cost, budget) > max(share * cost.size, FEWEST_SKEWED_KNOTS)
+    return bool(many) and _has_tilts(state)
 
 
 def choose(
     rng: np.random.Generator, tuning: AdaptiveTuning, state: State, typical: Array, rough: bool
 ) -> AdaptiveTuning:
     """Choose the approximation. The first time that it may matter, look for ridges."""
-    if _size(tuning, state) > LONGEST_SKEWED:
+    if _size(tuning, state) > LONGEST_SKEWED or not state.model.terms:
         return tuning
     plain = Approximator(state.approximation.target, tuning.centres)
     skewed = approximator(plain.target, tuning.centres, typical)
     if not (plain.target.scalar or np.isfinite(skewed.at(typical).whiten(state).log_density).all()):
         return tuning._replace(typical=None)  # every move with it would be rejected
-    if not tuning.findings.searched and (rough or _size(tuning, state) <= LONGEST_SEARCHED):
+    worth_it = rough or (_has_tilts(state) and _size(tuning, state) <= LONGEST_SEARCHED)
+    if worth_it and not tuning.findings.searched:
         tuning = ridge_search.search(tuning, state, plain, skewed, rough)
     needed = rough or tuning.findings.out_of_reach or _pays(rng, tuning, state, plain, skewed)
     return tuning._replace(typical=typical if needed else None)
@@ -58,8 +59,8 @@ def choose(
 def rehearse(tuning: AdaptiveTuning, state: State) -> None:
     """Call the kernels that `choose` is likely to."""
     target = state.approximation.target
-    is_rough(tuning)
-    shaped = is_possible(state) and tuning.plans and target.layout.in_form.any()
+    is_rough(tuning, state)
+    shaped = _has_tilts(state) and tuning.plans and target.layout.in_form.any()
     if shaped and _size(tuning, state) <= LONGEST_SEARCHED:
         skewed: Any = approximator(target, tuning.centres, state.values)
         skewed.at(state.values).log_evidence()

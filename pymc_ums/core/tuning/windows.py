@@ -62,9 +62,9 @@ def record_draw(
     window = window._replace(draws=window.draws + 1, summed=window.summed + 1)
     if window.draws < window.end:
         return tuning._replace(window=window)
-    rough = skewness.is_rough(tuning)
+    rough = skewness.is_rough(tuning, state)
     tuning = _refit(tuning._replace(window=window._replace(end=2 * window.end)), layout)
-    if lead_in or not (tuning.plans and skewness.is_possible(state)):
+    if lead_in or not tuning.plans:
         return tuning
     typical = state.values.copy()
     recent = window.history[window.sweeps // 2 : window.sweeps, : layout.tracked]

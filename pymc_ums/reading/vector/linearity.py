@@ -48,7 +48,7 @@ def core_op(x: Variable) -> object:
 
 
 def moved_inputs(x: Variable) -> range:
-    """The positions of the inputs whose elements ``x`` merely moves about; empty if it does more."""
+    """Positions of the inputs whose elements ``x`` merely moves about; empty if it does more."""
     op, count = x.owner.op, len(x.owner.inputs)
     if isinstance(op, Join):
         return range(0 if hasattr(op, "axis") else 1, count)

@@ -147,7 +147,7 @@ def _seen_by(logp: Logp, members: Sequence[Variable]) -> set[Variable]:
 
 
 def _joins(logp: Logp, members: list[Variable], new: list[Variable]) -> bool:
-    """Do they share a term, stay Gaussian together, and keep affine all that is so in ``members``?"""
+    """Do they share a term, stay Gaussian together, and keep affine what is so in ``members``?"""
     if not _seen_by(logp, members) & _seen_by(logp, new):
         return False
     both = logp.linearity([*members, *new])

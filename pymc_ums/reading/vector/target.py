@@ -1,6 +1,7 @@
 """A Gaussian block of a PyMC model as the core's `Target`."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from itertools import pairwise
 from typing import Any, NoReturn
 
 import numpy as np
@@ -307,7 +308,7 @@ class VectorTarget:
             self._compiled = key, self._stage(nodes, int(ends[-1]))
         self._compiled[1].load()
         bounds = [*starts.tolist(), pool.size, pool.size + 1]
-        self._spans = [slice(a, b) for a, b in zip(bounds, bounds[1:], strict=False)]
+        self._spans = [slice(a, b) for a, b in pairwise(bounds)]
 
     def _stage(self, nodes: list[Variable], size: int) -> StagedFunction:
         values = pt.tensor("values", shape=(size,), dtype="float64")
