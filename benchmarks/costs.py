@@ -174,7 +174,12 @@ if __name__ == "__main__":
                 ]
                 for name, x in steps.items()
             ),
-            ["the same with skewed frames (phi 0.5, sigma 2)", f"{1e6 * rough:.0f} µs", "", ""],
+            [
+                "the same, skewed (phi 0.5, sigma 2)",
+                f"{1e6 * rough:.0f} µs",
+                "",
+                "",
+            ],
         ],
     )
     for name, x in steps.items():

@@ -22,11 +22,13 @@ QUIET = {"progressbar": False, "compute_convergence_checks": False, "random_seed
 # The same priors as ours: sigma^2 ~ Gamma(0.5, 0.5) is sigma ~ HalfNormal(1).
 STOCHVOL = """
 arguments <- commandArgs(TRUE); y <- scan(arguments[1], quiet = TRUE); set.seed(1)
+lever <- arguments[4] == "True"
 seconds <- system.time(fit <- stochvol::svsample(
   y, draws = as.integer(arguments[2]), burnin = as.integer(arguments[3]), quiet = TRUE,
-  priormu = c(0, 5), priorphi = c(1, 1), priorsigma = 1, keeptime = "last"))[["elapsed"]]
-write.table(fit$para[[1]][, c("mu", "phi", "sigma")], arguments[1], FALSE, row.names = FALSE,
-  col.names = FALSE)
+  priormu = c(0, 5), priorphi = c(1, 1), priorsigma = 1, priorrho = if (lever) c(1, 1) else NA,
+  expert = list(correct_model_misspecification = lever), keeptime = "last"))[["elapsed"]]
+write.table(fit$para[[1]][, c("mu", "phi", "sigma", if (lever) "rho")], arguments[1], FALSE,
+  row.names = FALSE, col.names = FALSE)
 cat(seconds)
 """
 
@@ -104,14 +106,22 @@ def in_slice(case, sampler, draws, tune):
     return found[None, :, : 3 if law == "normal" else 4], time.perf_counter() - built, built - began
 
 
-def in_stochvol(case, sampler, draws, tune):
+def stochvol_draws(y, draws, tune, leverage=False):
+    """And the seconds, or None if it is not installed. With leverage it makes its correction."""
+    if not has_stochvol():
+        return None
     with tempfile.TemporaryDirectory() as folder:
         file, script = Path(folder, "numbers"), Path(folder, "run.R")
-        np.savetxt(file, data_of(case)[1])
+        np.savetxt(file, y)
         script.write_text(STOCHVOL)
-        command = ["Rscript", script, file, str(draws), str(tune)]
+        command = ["Rscript", script, file, str(draws), str(tune), str(leverage)]
         seconds = subprocess.run(command, check=True, capture_output=True, text=True).stdout
-        return np.loadtxt(file)[None], float(seconds), 0.0
+        return np.loadtxt(file), float(seconds)
+
+
+def in_stochvol(case, sampler, draws, tune):
+    found, seconds = stochvol_draws(data_of(case)[1], draws, tune)
+    return found[None], seconds, 0.0
 
 
 if __name__ == "__main__":
