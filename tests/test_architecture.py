@@ -68,6 +68,7 @@ def test_seams(importer, barred):
 
 def test_the_manual_lists_the_rooms_in_this_order():
     page = (Path(__file__).parents[1] / "docs" / "architecture.md").read_text()
+    page = page.split("\n## ")[0]
     listed = re.findall(r"^\| `([\w./]+?)(?:/|\.py)` \|", page, re.M)
     assert [x.replace("/", ".") for x in listed] == ORDER
 

@@ -44,12 +44,14 @@ def _classes(*names: str) -> tuple[type, ...]:
     return tuple(getattr(subtensor, name) for name in names if hasattr(subtensor, name))
 
 
-_VIEWS = (ViewOp, SpecifyShape, basic.ScalarFromTensor, basic.TensorFromScalar)
-_GATHERS = (
+VIEWS = (ViewOp, SpecifyShape, basic.ScalarFromTensor, basic.TensorFromScalar)
+GATHERS = (
     *_classes("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"),
     *(DimShuffle, Reshape, Repeat, basic.Alloc, basic.Split, basic.ExtractDiag),
 )
-_SCATTERS = _classes("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1")
+SCATTERS: tuple[Any, ...] = _classes(
+    "IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"
+)
 
 
 class NotElementwiseError(UnsupportedModelError):
@@ -175,7 +177,7 @@ class _Walk:
         core = op.core_op if isinstance(op, Blockwise) else op
         if isinstance(op, Elemwise):
             return self._elemwise(x, index)
-        if isinstance(op, (*_VIEWS, CheckAndRaise)):
+        if isinstance(op, (*VIEWS, CheckAndRaise)):
             if isinstance(op, CheckParameterValue) and self._checks:
                 # PyMC also checks the rows for which a switch takes its other branch.
                 aligned = np.all((index == self.rows) | (index == UNUSED))
@@ -183,7 +185,7 @@ class _Walk:
                 for condition in inputs[1:]:
                     self._require(condition, x, self.rows if aligned else index)
             return self.element(inputs[0], index)
-        if isinstance(op, (*_GATHERS, *_SCATTERS, basic.Join, basic.MakeVector)):
+        if isinstance(op, (*GATHERS, *SCATTERS, basic.Join, basic.MakeVector)):
             return self._moved(x, index)
         if isinstance(op, CAReduce):
             terms = self._along(inputs[0], op.axis, index)
@@ -261,7 +263,7 @@ class _Walk:
     def _moved(self, x: Variable, index: Index) -> Variable:
         """Run the operation on the numbers of its inputs' elements, to see where each goes."""
         op, inputs = x.owner.op, x.owner.inputs
-        moved = range(2 if isinstance(op, _SCATTERS) else 1)
+        moved = range(2 if isinstance(op, SCATTERS) else 1)
         if isinstance(op, basic.MakeVector):
             op, moved = basic.MakeVector("float64"), range(len(inputs))
         elif isinstance(op, basic.Join):
@@ -283,7 +285,7 @@ class _Walk:
             result = perform(node, [*first, *values[len(first) :]])[x.index]
             return _take(result.astype(np.intp), index)
 
-        if isinstance(op, _SCATTERS) and not op.set_instead_of_inc:
+        if isinstance(op, SCATTERS) and not op.set_instead_of_inc:
             zeros = np.zeros(values[0].shape)
             count = run(zeros, np.ones(values[1].shape))
             if count.max() > 1:
@@ -366,10 +368,10 @@ class _Walk:
         op = condition.owner and condition.owner.op
         whole = self._is_leaf(condition) or op is None
         if (not whole or (self.panel and op is not None)) and (
-            isinstance(op, (*_VIEWS, All, basic.MakeVector))
+            isinstance(op, (*VIEWS, All, basic.MakeVector))
             or isinstance(scalar_op(condition), ps.AND)
         ):
-            for part in condition.owner.inputs[: 1 if isinstance(op, _VIEWS) else None]:
+            for part in condition.owner.inputs[: 1 if isinstance(op, VIEWS) else None]:
                 self._require(part, x, index)
             return
         shape, rows = self._shape(condition), self._shape(x)

@@ -213,7 +213,9 @@ class UnifiedMixtureStep(BlockedStep):
             new, self.written = translator.outward(self.rng, new, point)
         message = None
         if not self.tune:
-            self.watch, message = stalls.watch(self.watch, self.memory, target, info, self._rounds)
+            self.watch, message = stalls.watch(
+                self.watch, self.memory, target, state.h, info, self._rounds
+            )
             message = message and translator.respelling.in_users_words(message)
         stats = {
             "path_acceptance": info.path_acceptance,

@@ -16,6 +16,8 @@ LOWEST_ACCEPTANCE = 0.005
 MOST_NAMED = 5
 MANY_SWEEPS = 12
 SLOW, VERY_SLOW = 3.0, 8.0  # inefficiency factors: with many sweeps a draw, and with any number
+FOLLOWED, FEWEST_FOLLOWED = 64, 200  # states, and draws from which their autocorrelation is judged
+CRAWLING = 20.0  # the inefficiency factor that a state's autocorrelation at lag 1 implies
 
 
 class Watch(NamedTuple):
@@ -25,6 +27,7 @@ class Watch(NamedTuple):
     draws: int
     accepted: float  # the sum of the parameters' acceptance probabilities
     sums: Array  # by state: of its moves, and of its misfit
+    travel: Array | None = None  # of some states, over all draws: see `_travel`
 
 
 WARNED = Watch(True, 0, 0.0, np.zeros((2, 0)))
@@ -34,18 +37,21 @@ def watch(
     record: Watch | None,
     memory: Memory,
     target: ScalarTarget | VectorTarget,
+    h: Array,
     info: DrawInfo,
-    rounds: int = 1,
+    rounds: int,
 ) -> tuple[Watch | None, str | None]:
     """Note a draw. Also return a warning the first time that a window shows a stall."""
     if record is None:
         if message := _slow_mixing(memory, target, rounds):
             return WARNED, message
-        record = Watch(False, 0, 0.0, np.zeros((2, target.marks.size)))
+        record = Watch(False, 0, 0.0, np.zeros((2, h.size)))
     if record.warned:
         return record, None
     accepted = float(info.parameter_acceptance) if info.parameter_acceptance >= 0 else 1.0
-    record = Watch(False, record.draws + 1, record.accepted + accepted, record.sums)
+    travel = np.zeros((5, min(FOLLOWED, h.size))) if record.travel is None else record.travel
+    record = Watch(False, record.draws + 1, record.accepted + accepted, record.sums, travel)
+    _travel(travel, h)
     _add(record.sums, info.moved, info.log_ratio)
     if record.draws < WINDOW:
         return record, None
@@ -55,8 +61,10 @@ def watch(
         what = f"{stuck.sum()} of the {stuck.size} states of '{name}' barely moved"
     elif record.accepted < LOWEST_ACCEPTANCE * WINDOW:
         what, stuck = f"the parameters of '{name}' barely moved", ~stuck
+    elif message := _crawling(travel, target, rounds):
+        return WARNED, message
     else:
-        return None, None
+        return Watch(False, 0, 0.0, np.zeros((2, h.size)), travel), None
     adaptive = isinstance(memory.tuning, AdaptiveTuning)
     remedy = "Check the data, or tune for longer." if adaptive else "Use method='adaptive'."
     return WARNED, (
@@ -90,11 +98,36 @@ def _slow_mixing(memory: Memory, target: ScalarTarget | VectorTarget, rounds: in
     )
 
 
+def _crawling(travel: Array, target: ScalarTarget | VectorTarget, rounds: int) -> str | None:
+    """A warning if some states move at every draw, but by little beside their range."""
+    count, _, _, spread, jumps = travel
+    factor = float(np.max(4 * spread / np.maximum(jumps, 1e-300))) / rounds
+    if count[0] < FEWEST_FOLLOWED * rounds or factor < CRAWLING:
+        return None
+    return (
+        f"Some states of '{target.structure.path.name}' mix slowly, with an inefficiency factor of "
+        f"{factor:.0f} or more. Check their ESS, and draw for longer. The usual causes are a "
+        "variable that another step moves and that the data cannot tell from the path, and a link "
+        "with a flat stretch."
+    )
+
+
 def _culprits(target: ScalarTarget | VectorTarget, misfit: Array) -> str:
     worst = np.argsort(-misfit)[:MOST_NAMED]
     worst = worst[misfit[worst] >= 0.1 * misfit[worst[0]]]
     named = [name for state in worst for name in target.observations_of(state)]
     return f"The observations that its proposals fit worst: {', '.join(named[:MOST_NAMED])}."
+
+
+@kernel
+def _travel(travel: Array, h: Array) -> None:
+    """Of evenly spaced states: count, last value, mean, and squared deviations and jumps."""
+    for k in range(travel.shape[1]):
+        x = h[k * (h.size - 1) // max(travel.shape[1] - 1, 1)]
+        count, last, mean = travel[0, k] + 1, travel[1, k], travel[2, k]
+        travel[0, k], travel[1, k], travel[2, k] = count, x, mean + (x - mean) / count
+        travel[3, k] += (x - mean) * (x - travel[2, k])
+        travel[4, k] += (x - last) ** 2 if count > 1 else 0.0
 
 
 @kernel

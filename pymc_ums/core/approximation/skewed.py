@@ -42,7 +42,10 @@ class SkewedApproximator(Approximator):
     def __init__(self, target: Target, centres: Sequence[Centre], typical: Array) -> None:
         super().__init__(target, centres)
         pairs = zip(self.parabolas.of(target.evaluate(typical)), centres, strict=True)
-        self.start = [Diagonal(*tilted.tamed(*pseudo, *centre)) for pseudo, centre in pairs]
+        self.start = [
+            Diagonal(*tilted.tamed(pseudo.precision, pseudo.linear, *centre))
+            for pseudo, centre in pairs
+        ]
 
     def at(self, values: Array) -> "SkewedApproximation":
         return SkewedApproximation(self, values, self.target.evaluate(values))

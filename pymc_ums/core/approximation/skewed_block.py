@@ -95,15 +95,14 @@ class SkewedBlockApproximation(Approximation):
             moments = self._moments(factor)
             tilts = self._tilts(own, moments)
             changed = [_match(tilt, own[i]) for i, tilt in tilts.items()]
-            for i, (mean, sd) in enumerate(moments):
+            for i, centre in enumerate(moments):
                 if i not in tilts:
-                    centre = Centre(mean, np.where(sd > 0, sd, self.parabolas.centres[i].sd))
                     own[i] = model.terms[i].parabolas(model.terms[i].nodes(centre))
             pseudo = model.gather(own)
             factor = model.prior.factorise(pseudo)
             middle = factor.solve()
             for term, (mean, sd) in zip(model.terms, moments, strict=True):
-                changed.append(np.any((np.abs(term.predictor(middle) - mean) > NEAR * sd)[sd > 0]))
+                changed.append(bool(np.any(np.abs(term.predictor(middle) - mean) > NEAR * sd)))
             if not any(changed):
                 break
         return Fit(own, tilts, pseudo, factor)
@@ -152,11 +151,12 @@ class SkewedBlockApproximation(Approximation):
         return total
 
     def _moments(self, factor: BorderedFactor) -> list[Centre]:
-        middle, covariance = factor.solve(), factor.paths.covariance()
-        return [
-            Centre(term.predictor(middle), term.predictors.sd(covariance).ravel())
-            for term in self.model.terms
-        ]
+        """Given the effects. A predictor that sees no path keeps its centre's sd."""
+        middle, covariance, moments = factor.solve(), factor.paths.covariance(), []
+        for term, centre in zip(self.model.terms, self.parabolas.centres, strict=True):
+            sd = term.predictors.sd(covariance).ravel()
+            moments.append(Centre(term.predictor(middle), np.where(sd > 0, sd, centre.sd)))
+        return moments
 
     def _tilts(self, own: list[Quadratic], moments: list[Centre]) -> dict[int, Tilt]:
         tilts = {}

@@ -106,7 +106,8 @@ class Sampler(ABC, Generic[Tuning]):
         for spread in (1.5, 0.5, 0.0):
             jumped: Array = start.values.copy()
             for index, root in zip(self.blocks(), start.roots, strict=True):
-                jumped[index] += spread * (root @ rng.standard_normal((*index.shape, 1)))[..., 0]
+                step: Array = (root @ rng.standard_normal((*root.shape[:2], 1)))[..., 0]
+                jumped[index] += spread * step
             approximation = approximator.at(jumped)
             u = rng.standard_normal(self.target.marks.size)
             h = move_inside(self.target, jumped, approximation.factor.draw(u))

@@ -157,8 +157,15 @@ class Decomposer:
         def is_fixed(y: Variable) -> bool:
             return linearity.kind(y) == Kind.FIXED
 
-        options = {"checks": pool.checks, "expansions": linearity.expansions}
-        scalarised = scalarise(x, rows, is_leaf, pool.value_of, is_fixed, **options)
+        scalarised = scalarise(
+            x,
+            rows,
+            is_leaf,
+            pool.value_of,
+            is_fixed,
+            checks=pool.checks,
+            expansions=linearity.expansions,
+        )
         if not all(map(is_fixed, scalarised.indices)):
             raise NotElementwiseError("an index or a mask that is random")
         leaves = {

@@ -13,9 +13,7 @@ from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.math import Dot, Sum
 
 from pymc_ums.core.numerics.jit import Index
-from pymc_ums.reading.elementwise import _GATHERS as GATHERS
-from pymc_ums.reading.elementwise import _SCATTERS as SCATTERS
-from pymc_ums.reading.elementwise import NotElementwiseError
+from pymc_ums.reading.elementwise import GATHERS, SCATTERS, NotElementwiseError
 from pymc_ums.reading.evaluation import Evaluator, perform
 from pymc_ums.reading.graphs import as_float, constant, scalar_op
 from pymc_ums.reading.vector.entries import MOST_ENTRIES, ONE, Entries, TooManyEntriesError

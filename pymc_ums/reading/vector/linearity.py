@@ -13,9 +13,7 @@ from pytensor.tensor.basic import Join, MakeVector
 from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.math import Dot, Sum
 
-from pymc_ums.reading.elementwise import _GATHERS as GATHERS
-from pymc_ums.reading.elementwise import _SCATTERS as SCATTERS
-from pymc_ums.reading.elementwise import _VIEWS as VIEWS
+from pymc_ums.reading.elementwise import GATHERS, SCATTERS, VIEWS
 from pymc_ums.reading.graphs import constant, scalar_op, value_inputs
 
 

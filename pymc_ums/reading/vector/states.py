@@ -64,7 +64,7 @@ class States:
             for path in paths:
                 own = np.isin(entries.column, self.numbers[path])
                 left = np.count_nonzero(np.isin(totals.column, self.numbers[path]))
-                if left > max(own.sum() // 8, 0) and path.ndim:
+                if left > own.sum() // 8 and path.ndim:
                     first = self.numbers[path].flat[0]
                     places = np.unravel_index(entries.column[own] - first, self.shapes[path])
                     self.sums[path].append(_closest(places, time[own]))

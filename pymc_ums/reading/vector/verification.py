@@ -48,7 +48,7 @@ def verify(target: "VectorTarget") -> None:
                     f"the step reads its log density as {total:.10g}, but the model gives "
                     f"{parts.sum():.10g}. Write it with plain distributions and operations",
                 )
-    for i in np.flatnonzero(~compared):
+    for i in np.flatnonzero(~compared).tolist():
         remedy = (
             "Check that its law can produce its data, and its regressors for NaN; or find the "
             "cause with model.debug(), and set `initval=` on the variables at fault."
