@@ -14,6 +14,7 @@ import pytensor.tensor as pt
 from scipy import signal, special
 
 import pymc_ums as ums
+from examples import trades
 
 DATA = Path(os.environ.get("UMS_DATA", Path(__file__).parents[2] / "shared" / "data"))
 """The folder of the real data sets, which are not ours to ship. See docs/performance.md."""
@@ -141,14 +142,7 @@ def on_the_grid(phi, sigma, law="weibull", seed=1):
 
 
 def _tick_model(**path):
-    ticks = ibm_ticks("keep")
-    basis = ums.diurnal_basis(ticks["time_of_day"])
-    with pm.Model() as model:
-        h = latent_path(len(ticks), restart=ticks["restart"], **path)
-        log_mean = h + basis @ pm.Normal("beta", shape=basis.shape[1])
-        shape = pm.Uniform("shape", 0, 10)
-        ums.WeibullDuration("y", log_mean, shape, resolution=1.0, observed=ticks["duration"])
-    return model
+    return trades.tick_model(ibm_ticks("keep"), path=partial(latent_path, **path))
 
 
 TICKS: Cases = {"IBM ticks": _tick_model}

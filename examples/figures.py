@@ -3,7 +3,10 @@
 from pathlib import Path
 
 import numpy as np
+import xarray as xr
 from matplotlib.figure import Figure
+
+import pymc_ums as ums
 
 FOLDER = Path("output")
 
@@ -15,11 +18,10 @@ def new_axes(rows=1, columns=1, height=3.2):
 
 def band(ax, x, draws):
     """The median and the central 90% of draws whose last axis runs along ``x``."""
-    low, middle, high = np.quantile(
-        np.asarray(draws).reshape(-1, len(x)), [0.05, 0.5, 0.95], axis=0
-    )
-    ax.fill_between(x, low, high, alpha=0.3, linewidth=0, label="90% band")
-    ax.plot(x, middle, linewidth=1, label="posterior median")
+    levels = [0.05, 0.5, 0.95]
+    found = np.quantile(np.asarray(draws).reshape(-1, len(x)), levels, axis=0)
+    curves = {"mean": ("time", found[1]), "quantiles": (("quantile", "time"), found)}
+    ums.plot_path(xr.Dataset(curves, {"quantile": levels}), times=np.asarray(x), ax=ax)
 
 
 def save(ax, name):
