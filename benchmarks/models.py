@@ -89,30 +89,30 @@ def largest_gap(a, b):
 
 
 def report(results):
+    """A peer that has not mixed gives only a bound: its ESS in that time was below `MIXED`."""
     rows, ratios = [], []
     for name, result in results.items():
         own = result["ums"]
         for peer, theirs in list(result.items())[1:]:
-            ratio, mixed = own["rate"] / theirs["rate"], theirs["ess"] >= MIXED
-            ratios += [(ratio, mixed)] * bool(peer == "nutpie" and theirs["ess"])
+            ess, mixed = theirs["ess"], theirs["ess"] >= MIXED
+            ratio = own["rate"] / theirs["rate"] * min(ess / MIXED, 1)
+            ratios += [(ratio, mixed)] * bool(peer == "nutpie" and ess)
             rows.append(
                 [
                     name if peer == "nutpie" else f"{name}, beside {peer}",
                     f"{own['factor']:.1f}",
                     number(own["rate"]),
-                    f"{number(theirs['rate'])} ({number(theirs['ess'])})" if theirs["ess"] else "",
-                    f"{number(ratio)}×" if mixed else "not mixed",
-                    f"{largest_gap(own, theirs):.1f}" if mixed and "mean" in theirs else "",
+                    f"{number(theirs['rate'])} ({number(ess)})" if ess else "still tuning",
+                    f"{'' if mixed else '> '}{number(ratio)}×" if ess else "",
+                    f"{largest_gap(own, theirs):.1f}" if "mean" in theirs else "",
                     f"{own['build']:.1f} / {theirs['build']:.1f}" if "build" in theirs else "",
                 ]
             )
     header = ["model", "worst IF", "ESS/s", "peer's (ESS)", "ratio", "largest z", "build, s"]
     print_table(header, rows)
-    for label, chosen in (("mixed", [x for x in ratios if x[1]]), ("drew at all", ratios)):
-        if chosen:
-            mean = number(gmean([ratio for ratio, _ in chosen]))
-            print(f"Geometric mean over the {len(chosen)} on which nutpie {label}: {mean}×")
-    print(flush=True)
+    if ratios:
+        mean, count = number(gmean([ratio for ratio, _ in ratios])), sum(x for _, x in ratios)
+        print(f"Geometric mean, with the bounds: {mean}×. nutpie mixed on {count}.", end="\n\n")
 
 
 if __name__ == "__main__":
