@@ -205,7 +205,8 @@ def _check_order(path: Variable, shape: tuple[int, ...], axis: Axis, times: np.n
         return
     if rises.any():  # series may lie end to end, each with a restart
         restart = DataFunction([], [pt.as_tensor(read_path(path).restart)])()[0]
-        falls &= ~np.broadcast_to(restart, shape).reshape(-1, shape[-1]).all(axis=0)[times[1:]]
+        everywhere = np.broadcast_to(restart, shape).reshape(-1, shape[-1]).all(axis=0)
+        falls &= ~np.asarray(everywhere)[times[1:]]
     if falls.any():
         i = int(np.argmax(falls))
         message = (

@@ -72,7 +72,8 @@ def forward(lower: Array, width: Width, right: Array) -> Array:
 @kernel
 def forward_columns(lower: Array, width: Width, sd: Array, right: Array) -> Array:
     """Solve ``L D^(1/2) x = right`` for a matrix, whose rows are short vectors."""
-    (n, b), x = lower.shape, np.empty(right.shape)
+    n, b = lower.shape
+    x = np.empty(right.shape)
     if right.shape[1] <= FEW_COLUMNS:
         for k in range(right.shape[1]):
             column = forward(lower, width, np.ascontiguousarray(right[:, k]))
@@ -80,14 +81,14 @@ def forward_columns(lower: Array, width: Width, sd: Array, right: Array) -> Arra
                 x[t, k] = column[t] * sd[t]
         return x
     for t in range(n):
-        for k in range(x.shape[1]):
+        for k in range(right.shape[1]):
             x[t, k] = right[t, k]
         for j in range(max(b - t, 0), b):
             weight, row, earlier = lower[t, j], x[t], x[t - b + j]
             for k in range(row.size):
                 row[k] -= weight * earlier[k]
     for t in range(n):
-        for k in range(x.shape[1]):
+        for k in range(right.shape[1]):
             x[t, k] *= sd[t]
     return x
 

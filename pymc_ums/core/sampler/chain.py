@@ -105,9 +105,8 @@ class Sampler(ABC, Generic[Tuning]):
         approximator = Approximator(self.target, start.centres)
         for spread in (1.5, 0.5, 0.0):
             jumped: Array = start.values.copy()
-            for index, root in zip(self.blocks(), start.roots, strict=True):
-                step: Array = (root @ rng.standard_normal((*root.shape[:2], 1)))[..., 0]
-                jumped[index] += spread * step
+            for i, index in enumerate(self.blocks()):
+                jumped[index] += spread * _step(rng, start.roots[i])
             approximation = approximator.at(jumped)
             u = rng.standard_normal(self.target.marks.size)
             h = move_inside(self.target, jumped, approximation.factor.draw(u))
@@ -131,6 +130,10 @@ class Sampler(ABC, Generic[Tuning]):
             return State.at(approximator.at(values), h.copy())
         # A state may outlive the call, and the caller may write to its own array.
         return latest if _same(latest.h, h) else State.at(latest.approximation, h.copy())
+
+
+def _step(rng: np.random.Generator, roots: Array) -> Array:
+    return (roots @ rng.standard_normal((*roots.shape[:2], 1)))[..., 0]
 
 
 @kernel

@@ -114,7 +114,7 @@ class Filler:
 
     def __init__(self, shape: tuple[int, ...], entries: Entries) -> None:
         entries = entries._replace(column=np.zeros_like(entries.column)).merged()
-        varying = entries.factors.any(axis=1)
+        varying = np.asarray(entries.factors.any(axis=1))
         fixed, rest = entries.where(~varying), entries.where(varying)
         size, self.ndim = int(np.prod(shape)), len(shape)
         self._base = np.bincount(fixed.row, fixed.scale, size).astype(float)
