@@ -16,7 +16,7 @@ from tests.many.models import SHORT, series
 
 
 def custom(c):
-    def logcdf(x, _):
+    def logcdf(x, _, **options):  # PyMC 5 passes its own keywords on
         return pm.logcdf(pm.Normal.dist(c), x)
 
     return pm.CustomDist.dist(0.0, logp=lambda x, _: -((x - c) ** 2), logcdf=logcdf)
