@@ -2,9 +2,10 @@
 
 import importlib
 import inspect
+from types import ModuleType
 from typing import Any
 
-from pymc.sampling import mcmc
+from pymc.sampling import mcmc, parallel
 
 IMPORTED = {
     "default_transform": ("pymc.distributions.transforms", "_default_transform"),
@@ -18,6 +19,7 @@ OVERRIDDEN = ("_state_class", "_progressbar_config", "_make_progressbar_update_f
 """Attributes of ``BlockedStep`` that the step must set."""
 LOCALS = {
     "assign_step_methods": ("model", "assigned_vars"),
+    "_iter_sample": ("chain",),
     "sample": ("step", "nuts_sampler", "init", "initvals", "kwargs", "compile_kwargs"),
 }
 """Local variables of functions in ``pymc.sampling.mcmc``, for `callers_locals`."""
@@ -39,10 +41,20 @@ default_transform, support_point, logprob, logcdf, logccdf = map(_load, IMPORTED
 
 def callers_locals(function: str) -> dict[str, Any]:
     """The `LOCALS` of the nearest call to that function of PyMC's; empty if there is none."""
+    found = _locals(mcmc, function)
+    return {name: found[name] for name in LOCALS[function] if name in found}
+
+
+def chain_number() -> int:
+    """Of the chain that PyMC is beginning, which it does not tell a step; 0 if it is unknown."""
+    in_worker = getattr(_locals(parallel, "_start_loop").get("self"), "chain", 0)
+    return int(callers_locals("_iter_sample").get("chain", in_worker))
+
+
+def _locals(module: ModuleType, function: str) -> dict[str, Any]:
     frame = inspect.currentframe()
     while frame is not None:
-        if frame.f_code.co_name == function and frame.f_globals is vars(mcmc):
-            found = frame.f_locals
-            return {name: found[name] for name in LOCALS[function] if name in found}
+        if frame.f_code.co_name == function and frame.f_globals is vars(module):
+            return frame.f_locals
         frame = frame.f_back
     return {}

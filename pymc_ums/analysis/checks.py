@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import fields, replace
 from typing import Any
 
-import arviz as az
 import numpy as np
 import xarray as xr
 from pymc import Model
@@ -168,6 +167,8 @@ def loo_log_likelihood(
     groups = {"posterior": chosen.posterior, "log_likelihood": xr.Dataset(out)}
     if (observed := group(idata, "observed_data")) is not None:
         groups["observed_data"] = observed
+    import arviz as az  # here, as it takes seconds
+
     if az.__version__.startswith("0."):
         return az.InferenceData(**groups)
     return xr.DataTree.from_dict(groups)

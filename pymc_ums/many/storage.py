@@ -7,7 +7,6 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-import arviz as az
 import pandas as pd
 import xarray as xr
 
@@ -42,6 +41,8 @@ def load_trace(file: Path, coords: Callable[[], Mapping[str, Any]]) -> Any:
             {dim: pd.Index(list(coords()[str(dim)]), tupleize_cols=False) for dim in dims}
         )
 
+    import arviz as az  # here, as it takes seconds
+
     if az.__version__.startswith("0."):
         tree = az.InferenceData(**{name: x.to_dataset() for name, x in tree.children.items()})
     return _map_groups(tree, relabel)
@@ -65,5 +66,5 @@ def _map_groups(result: Any, change: Callable[[xr.Dataset], xr.Dataset]) -> Any:
         return xr.DataTree.from_dict(groups)
     if hasattr(result, "groups"):
         groups = {name: change(result[name]) for name in result.groups()}
-        return az.InferenceData(attrs=result.attrs, **groups)
+        return type(result)(attrs=result.attrs, **groups)
     return result

@@ -6,6 +6,7 @@ PyTensor's own loops call libm, which keeps them scalar. Ours use the polynomial
 
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -64,29 +65,40 @@ class ElementwiseFunction:
         compile_kwargs: Mapping[str, Any] | None = None,
     ) -> None:
         self._ndims, options = tuple(ndims), compile_kwargs or {}
-        self._source, self._fallback = None, None
-        self._loop: Callable[..., Any] | None = None
+        self._source, self._fallback, self._results = None, None, len(outputs)
+        self._widest = int(np.argmax(ndims))
+        self._module: ModuleType | None = None
         if options.get("mode") is None and max(ndims) > 0:
             self._source = _source(stabilised(outputs, inputs), inputs, ndims)
         if self._source is None:
             self._fallback = _by_pytensor(outputs, inputs, ndims, options)
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_loop": None}
+        return self.__dict__ | {"_module": None}
 
     def __call__(self, *arguments: Any) -> list[Array]:
         if self._fallback is not None:
             self._fallback.trust_input = True  # a pickle forgets it
             return self._fallback(*map(np.asarray, arguments))
-        if self._loop is None:
-            signature = tuple(
-                types.Array(types.float64, ndim, "C", readonly=True) if ndim else types.float64
-                for ndim in self._ndims
-            )
-            folder = Path(pytensor.config.base_compiledir, "pymc_ums")
-            self._loop = generated.compiled(self._source, signature, folder)
         pairs = zip(arguments, self._ndims, strict=True)
-        return list(self._loop(*[np.ascontiguousarray(x) if n else float(x) for x, n in pairs]))
+        given = [np.ascontiguousarray(x) if n else float(x) for x, n in pairs]
+        results = [np.empty(arguments[self._widest].shape) for _ in range(self._results)]
+        (self._module or self._compile()).loop(*given, *results)
+        return results
+
+    def in_matrices(self) -> Callable[[Array, Array, Array], None] | None:
+        """See `Form.in_matrices`. It is for one result, of one input with 2 axes and columns."""
+        return None if self._source is None else (self._module or self._compile()).in_matrices
+
+    def _compile(self) -> ModuleType:
+        signature = [
+            types.Array(types.float64, ndim, "C", readonly=True) if ndim else types.float64
+            for ndim in self._ndims
+        ]
+        signature += [types.Array(types.float64, max(self._ndims), "C")] * self._results
+        folder = Path(pytensor.config.base_compiledir, "pymc_ums")
+        self._module = generated.compiled(self._source, tuple(signature), folder)
+        return self._module
 
 
 def _by_pytensor(
@@ -106,7 +118,7 @@ def _by_pytensor(
 def _source(
     outputs: Sequence[Variable], inputs: Sequence[Variable], ndims: Sequence[int]
 ) -> str | None:
-    """The text of the function ``loop``; None if an operation has no template."""
+    """The text of ``loop`` and ``in_matrices``; None if an operation has no template."""
     depth, widest = max(ndims), f"a{np.argmax(ndims)}"
     names = {x: f"v{k}" for k, x in enumerate(inputs)}
     varying = {x for x, ndim in zip(inputs, ndims, strict=True) if ndim}
@@ -128,17 +140,20 @@ def _source(
         names[x] = f"v{len(names)}"
         (inside if x in varying else before).append(f"{names[x]} = {text}")
     for k, x in enumerate(outputs):
-        before.append(f"out{k} = np.empty({widest}.shape)")
         inside.append(f"out{k}[{'i, j' if depth == 2 else 'j'}] = {_number(x, names)}")
     loops = [f"for {'ij'[k - depth]} in range({widest}.shape[{k}]):" for k in range(depth)]
     lines = [
         *before,
         *("    " * k + line for k, line in enumerate(loops)),
         *("    " * depth + line for line in inside),
-        f"return {''.join(f'out{k}, ' for k in range(len(outputs)))}",
     ]
-    arguments = ", ".join(f"a{k}" for k in range(len(inputs)))
-    return f"def loop({arguments}):\n" + "".join(f"    {line}\n" for line in lines)
+    arguments = [f"a{k}" for k in range(len(inputs))] + [f"out{k}" for k in range(len(outputs))]
+    columns = "".join(f"x[{k}{'' if ndim else ', 0'}], " for k, ndim in enumerate(ndims[1:]))
+    return (
+        f"def loop({', '.join(arguments)}):\n"
+        + "".join(f"    {line}\n" for line in lines)
+        + f"def in_matrices(eta, x, out):\n    loop(eta, {columns}out)\n"
+    )
 
 
 def _literal(x: Constant) -> str:

@@ -63,13 +63,20 @@ def read(
         if not (minor := _minor_paths(respelling, free, shapes)):
             break
         parameters.update(name for rv in minor for name in respelling.made_from(rv.name))
+    return respelling, groups_of(respelling, free, explicit, shapes)
+
+
+def groups_of(
+    respelling: Respelling, free: Sequence[Variable], explicit: bool, shapes: Shapes
+) -> list[Group]:
+    """`assign` the variables ``free`` of a respelt model."""
     with respelling.naming():
-        groups = _assign(new, free, explicit, shapes, respelling.notes)
+        groups = _assign(respelling.model, free, explicit, shapes, respelling.notes)
     for structure, own in groups:  # the step that writes some shocks must move all of them
         taken = {rv for other, variables in groups for rv in (other.path, *variables)}
         shocks = respelling.made_from(structure.path.name)
         own += [rv for rv in free if rv not in taken and respelling.made_from(rv.name) == shocks]
-    return respelling, groups
+    return groups
 
 
 def value_shapes(model: Model) -> Shapes:

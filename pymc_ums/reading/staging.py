@@ -13,6 +13,7 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.replace import clone_replace, graph_replace, vectorize_graph
 from pytensor.graph.traversal import ancestors, graph_inputs
+from pytensor.link.numba.linker import NumbaLinker
 from pytensor.tensor import TensorVariable
 
 from pymc_ums.core.numerics.jit import Array, Column
@@ -82,6 +83,10 @@ class StagedFunction:
             [values, *stand_ins], results, on_unused_input="ignore", **compile_kwargs
         )
         self._function.trust_input = True
+        # PyTensor's wrapper takes longer than the code that Numba compiled for a few priors.
+        maker = self._function.maker
+        no_more = len(maker.fgraph.inputs) == 1 + len(stand_ins)
+        self._bare = isinstance(maker.linker, NumbaLinker) and no_more
         self._arguments: list[np.ndarray] = []
         self._fixed: list[Column] = []
 
@@ -94,7 +99,8 @@ class StagedFunction:
         ]
 
     def __call__(self, values: Array) -> list[Any]:
-        scalars, *vectors = self._function(values, *self._arguments)
+        function = self._function.vm.jit_fn if self._bare else self._function
+        scalars, *vectors = function(values, *self._arguments)
         pool = scalars.tolist()[:-1] + vectors + self._fixed
         return [pool[i] for i in self._order]
 

@@ -157,9 +157,18 @@ def _with_blocks(
             and _count(block.path, block.effects, logp.shapes) <= MOST_AS_PARAMETERS
         ):
             barred = users(in_bands - {block.path})
-            others = [rv for rv in allowed if rv.name not in barred]
             try:
-                found += _scalar(*selection.read(model, others, False), False, compile_kwargs)
+                # Steps that share a respelling can make nested moves.
+                if len(blocks) > 1 and not any(
+                    isinstance(x.owner.op, PATH_OPS) for x in block.effects
+                ):
+                    others = [rv for rv in free if rv is block.path or rv not in in_bands]
+                    read = respelling, selection.groups_of(respelling, others, False, logp.shapes)
+                else:
+                    read = selection.read(
+                        model, [x for x in allowed if x.name not in barred], False
+                    )
+                found += _scalar(*read, False, compile_kwargs)
                 continue
             except UnsupportedModelError:
                 pass

@@ -18,9 +18,10 @@ from pymc_ums.core.sampler import paper
 from pymc_ums.core.sampler.adaptive import AdaptiveSampler
 from pymc_ums.core.sampler.chain import Sampler
 from pymc_ums.core.tuning.records import Memory
+from pymc_ums.pymc_private import chain_number
 from pymc_ums.reading import selection
 from pymc_ums.reading.missing import Imputer
-from pymc_ums.step import automatic, format_1, rounds, stalls
+from pymc_ums.step import automatic, format_1, nesting, stalls
 from pymc_ums.step.compilation import compile_kernels
 from pymc_ums.step.preparation import Part, prepare
 from pymc_ums.step.translation import Written
@@ -94,7 +95,9 @@ class UnifiedMixtureStep(BlockedStep):
     written: Written | None
     waited: int
     _part: Part
-    _rounds = 1  # calls for each draw
+    _chain = 0
+    _nested = False  # is it one of several steps, of which one's path enters another's law?
+    _carrier: tuple[nesting.Carrier, "UnifiedMixtureStep"] | None = None  # and the inner step
 
     def __new__(
         cls,
@@ -122,11 +125,13 @@ class UnifiedMixtureStep(BlockedStep):
         rngs = get_random_generator(options.pop("rng", None)).spawn(len(steps))
         for step, rng in zip(steps, rngs, strict=True):
             cls.__init__(step, method=cast(Any, method), rng=rng, **options)
-        if not rounds.are_nested(parts):
-            return CompoundStep(steps)
-        for step in steps:
-            step._rounds = rounds.ROUNDS
-        return rounds.Rounds(steps)
+        if method == "adaptive" and (pairs := nesting.inner_parts(parts)):
+            log_joint = nesting.LogJoint(parts[next(iter(pairs))], compile_kwargs)
+            for i, j in pairs.items():
+                steps[i]._carrier = nesting.Carrier(parts[i], parts[j], log_joint), steps[j]
+                steps[i]._translator.include(parts[j].translator)
+                steps[i]._nested = steps[j]._nested = True
+        return CompoundStep(steps)
 
     @classmethod
     def _blank(cls) -> "UnifiedMixtureStep":
@@ -197,7 +202,8 @@ class UnifiedMixtureStep(BlockedStep):
             with translator.respelling.naming():
                 self._refresh()
         if self._sampler is None:
-            self._sampler = SAMPLERS[self.method](target, one_sweep=self._rounds > 1)
+            self._sampler = SAMPLERS[self.method](target, one_sweep=self._nested)
+        self._sampler.chain = self._chain
         with np.errstate(all="ignore"):
             inner = translator.inward(point, self.written)
             if self._must_wait(inner):
@@ -210,11 +216,13 @@ class UnifiedMixtureStep(BlockedStep):
             new = inner | target.point_of(state.values, state.h)
             if self._imputer is not None:
                 new.update(self._imputer(self.rng, new))
+            if self._carrier is not None:
+                new = self._carry(*self._carrier, new)
             new, self.written = translator.outward(self.rng, new, point)
         message = None
         if not self.tune:
             self.watch, message = stalls.watch(
-                self.watch, self.memory, target, state.h, info, self._rounds
+                self.watch, self.memory, target, state.h, info, self._nested
             )
             message = message and translator.respelling.in_users_words(message)
         stats = {
@@ -224,6 +232,14 @@ class UnifiedMixtureStep(BlockedStep):
             "warning": message and SamplerWarning(WarningType.BAD_ACCEPTANCE, message, "warn"),
         }
         return new, [stats]
+
+    def _carry(
+        self, carrier: nesting.Carrier, inner: "UnifiedMixtureStep", point: PointType
+    ) -> PointType:
+        """Make the nested moves, once the inner step has begun and has read the current data."""
+        if self.memory and inner.memory and not inner._target.stale:
+            point, self.memory = carrier(self.rng, point, (self.memory, inner.memory), self.tune)
+        return point
 
     def _must_wait(self, inner: PointType) -> bool:
         """Are the path's data latent, and still where the model starts them?
@@ -272,7 +288,7 @@ class UnifiedMixtureStep(BlockedStep):
 
     def set_rng(self, rng: RandomGenerator) -> None:
         """Begin a chain (PyMC 5). Worker processes get no other notice of it."""
-        self.rng = get_random_generator(rng, copy=False)
+        self.rng, self._chain = get_random_generator(rng, copy=False), chain_number()
         self.tune = True
         self.reset_tuning()
 

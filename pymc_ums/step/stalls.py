@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_ums.core.numerics.jit import Array, kernel
+from pymc_ums.core.numerics.jit import Array, in_place
 from pymc_ums.core.sampler.chain import DrawInfo
 from pymc_ums.core.tuning.records import NOWHERE, AdaptiveTuning, Memory
 from pymc_ums.reading.scalar_target import ScalarTarget
@@ -27,7 +27,7 @@ class Watch(NamedTuple):
     draws: int
     accepted: float  # the sum of the parameters' acceptance probabilities
     sums: Array  # by state: of its moves, and of its misfit
-    travel: Array | None = None  # of some states, over all draws: see `_travel`
+    travel: Array | None = None  # of some states, over all draws: see `_note`
 
 
 WARNED = Watch(True, 0, 0.0, np.zeros((2, 0)))
@@ -39,11 +39,11 @@ def watch(
     target: ScalarTarget | VectorTarget,
     h: Array,
     info: DrawInfo,
-    rounds: int,
+    one_sweep: bool,
 ) -> tuple[Watch | None, str | None]:
     """Note a draw. Also return a warning the first time that a window shows a stall."""
     if record is None:
-        if message := _slow_mixing(memory, target, rounds):
+        if message := _slow_mixing(memory, target, one_sweep):
             return WARNED, message
         record = Watch(False, 0, 0.0, np.zeros((2, h.size)))
     if record.warned:
@@ -51,8 +51,7 @@ def watch(
     accepted = float(info.parameter_acceptance) if info.parameter_acceptance >= 0 else 1.0
     travel = np.zeros((5, min(FOLLOWED, h.size))) if record.travel is None else record.travel
     record = Watch(False, record.draws + 1, record.accepted + accepted, record.sums, travel)
-    _travel(travel, h)
-    _add(record.sums, info.moved, info.log_ratio)
+    _note(record.sums, travel, h, info.moved, info.log_ratio)
     if record.draws < WINDOW:
         return record, None
     moves, misfit = record.sums
@@ -61,7 +60,7 @@ def watch(
         what = f"{stuck.sum()} of the {stuck.size} states of '{name}' barely moved"
     elif record.accepted < LOWEST_ACCEPTANCE * WINDOW:
         what, stuck = f"the parameters of '{name}' barely moved", ~stuck
-    elif message := _crawling(travel, target, rounds):
+    elif message := _crawling(travel, target):
         return WARNED, message
     else:
         return Watch(False, 0, 0.0, np.zeros((2, h.size)), travel), None
@@ -73,11 +72,13 @@ def watch(
     )
 
 
-def _slow_mixing(memory: Memory, target: ScalarTarget | VectorTarget, rounds: int) -> str | None:
+def _slow_mixing(
+    memory: Memory, target: ScalarTarget | VectorTarget, one_sweep: bool
+) -> str | None:
     """A warning if tuning found a ridge that another step must cross, or mixed slowly itself."""
     if not isinstance(memory.tuning, AdaptiveTuning):
         return None
-    findings, sweeps = memory.tuning.findings, rounds if rounds > 1 else memory.tuning.sweeps
+    findings, sweeps = memory.tuning.findings, 1 if one_sweep else memory.tuning.sweeps
     if findings.crawling != NOWHERE:
         name = target.name_of(findings.crawling)
         return (
@@ -98,11 +99,11 @@ def _slow_mixing(memory: Memory, target: ScalarTarget | VectorTarget, rounds: in
     )
 
 
-def _crawling(travel: Array, target: ScalarTarget | VectorTarget, rounds: int) -> str | None:
+def _crawling(travel: Array, target: ScalarTarget | VectorTarget) -> str | None:
     """A warning if some states move at every draw, but by little beside their range."""
     count, _, _, spread, jumps = travel
-    factor = float(np.max(4 * spread / np.maximum(jumps, 1e-300))) / rounds
-    if count[0] < FEWEST_FOLLOWED * rounds or factor < CRAWLING:
+    factor = float(np.max(4 * spread / np.maximum(jumps, 1e-300)))
+    if count[0] < FEWEST_FOLLOWED or factor < CRAWLING:
         return None
     return (
         f"Some states of '{target.structure.path.name}' mix slowly, with an inefficiency factor of "
@@ -119,19 +120,16 @@ def _culprits(target: ScalarTarget | VectorTarget, misfit: Array) -> str:
     return f"The observations that its proposals fit worst: {', '.join(named[:MOST_NAMED])}."
 
 
-@kernel
-def _travel(travel: Array, h: Array) -> None:
-    """Of evenly spaced states: count, last value, mean, and squared deviations and jumps."""
-    for k in range(travel.shape[1]):
-        x = h[k * (h.size - 1) // max(travel.shape[1] - 1, 1)]
+@in_place
+def _note(sums: Array, travel: Array, h: Array, moved: np.ndarray, log_ratio: Array) -> None:
+    """``travel`` has a few states' count, last value, mean, squared deviations and jumps."""
+    for t in range(moved.size):
+        sums[0, t] += moved[t]
+        sums[1, t] += abs(log_ratio[t]) if abs(log_ratio[t]) < 1e6 else 1e6
+    followed = travel.shape[1]
+    for k in range(followed):
+        x = h[k * (h.size - 1) // (followed - (followed > 1))]
         count, last, mean = travel[0, k] + 1, travel[1, k], travel[2, k]
         travel[0, k], travel[1, k], travel[2, k] = count, x, mean + (x - mean) / count
         travel[3, k] += (x - mean) * (x - travel[2, k])
         travel[4, k] += (x - last) ** 2 if count > 1 else 0.0
-
-
-@kernel
-def _add(sums: Array, moved: np.ndarray, log_ratio: Array) -> None:
-    for t in range(moved.size):
-        sums[0, t] += moved[t]
-        sums[1, t] += abs(log_ratio[t]) if abs(log_ratio[t]) < 1e6 else 1e6

@@ -50,6 +50,10 @@ class Translator:
         self._new = [x.name for x in new.value_vars if x.name not in self._names]
         self._is_plain = not self._new
 
+    def include(self, other: "Translator") -> None:
+        """Also write out what ``other`` moves. It must have the same respelling."""
+        self._touched = self._touched | other._touched
+
     def check(self) -> None:
         """Compare the two models again, for their data have changed."""
         check(self.respelling, self._points)

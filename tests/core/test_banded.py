@@ -81,7 +81,7 @@ def test_the_law_given_the_knots(case):
     h = rng.normal(size=linear.size)
     knots = case.prior.place_knots(h, np.full(h.size, 0.2), 1.0, 0.5)
     free, block = knots.marks & (KNOT | TRAILING) == 0, np.cumsum(knots.marks == START)
-    assert 2 < block[-1] <= knots.blocks
+    assert block[-1] > 2
     assert not precision[np.outer(free, free) & (block != block[:, None])].any()
 
     law = case.prior.condition(case.pseudo, knots)

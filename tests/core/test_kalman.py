@@ -5,7 +5,7 @@ import pytest
 from scipy import linalg, stats
 
 from pymc_ums.core.gaussian import kalman
-from pymc_ums.core.gaussian.algebra import KNOT
+from pymc_ums.core.gaussian.algebra import KNOT, Knots
 from pymc_ums.core.gaussian.ar1 import AR1, Diagonal
 
 
@@ -23,6 +23,7 @@ class Dense:
         self.marks = ((rng.random(size) < 0.1) | (np.arange(size) % n == 0)).astype(np.uint8)
         self.precision = sharpness * rng.exponential(size=size) * (rng.random(size) < 0.8)
         self.linear = rng.normal(size=size)
+        self.pseudo = Diagonal(self.precision, self.linear)
         phi, sigma, drift, first_mean, first_sd = np.repeat(
             self.coefficients.reshape(5, -1), 1 if varying else n, axis=1
         )
@@ -35,15 +36,12 @@ class Dense:
 
     def filter(self, marks=None, h=None):
         marks, h = self.marks if marks is None else marks, self.mean if h is None else h
-        law = self.coefficients, self.level
-        return kalman.forward_filter(*law, marks, self.precision, self.linear, h)
+        law, pseudo = AR1(self.coefficients, self.level, self.marks), self.pseudo
+        return law.condition(pseudo, Knots(marks, h)).factor
 
     def law_of_draws(self, factor):
-        def draw(u):
-            return kalman.backward_sample(factor, self.level, u, self.rows)
-
-        mean = draw(np.zeros(self.mean.size))
-        root = np.column_stack([draw(u) - mean for u in np.eye(mean.size)])
+        mean = factor.draw(np.zeros(self.mean.size))
+        root = np.column_stack([factor.draw(u) - mean for u in np.eye(mean.size)])
         return mean, root @ root.T
 
 
@@ -54,26 +52,25 @@ def dense(request):
 
 
 def test_draws_have_the_posterior_law(dense):
-    mean, covariance = dense.law_of_draws(dense.filter()[0])
+    mean, covariance = dense.law_of_draws(dense.filter())
     np.testing.assert_allclose(mean, dense.mean, atol=1e-9)
     np.testing.assert_allclose(covariance, dense.covariance, atol=1e-9)
 
 
 def test_smoother(dense):
-    mean, variance = kalman.smooth(dense.filter()[0], dense.level, dense.rows)
+    mean, variance = dense.filter().moments()
     np.testing.assert_allclose(mean, dense.mean, atol=1e-9)
     np.testing.assert_allclose(variance, np.diag(dense.covariance), rtol=1e-8)
 
 
 def test_determinant(dense):
     expected = -np.linalg.slogdet(dense.covariance)[1] - np.linalg.slogdet(dense.prior_precision)[1]
-    assert dense.filter()[1].sum() == pytest.approx(expected, abs=1e-8)
+    assert dense.filter().log_det.sum() == pytest.approx(expected, abs=1e-8)
 
 
 def test_whiten_undoes_sampling(dense):
-    u, factor = np.random.default_rng(1).normal(size=dense.mean.size), dense.filter()[0]
-    h = kalman.backward_sample(factor, dense.level, u, dense.rows)
-    np.testing.assert_allclose(kalman.whiten(factor, dense.level, h), u, atol=1e-9)
+    u, factor = np.random.default_rng(1).normal(size=dense.mean.size), dense.filter()
+    np.testing.assert_allclose(factor.whiten(factor.draw(u)), u, atol=1e-9)
 
 
 def test_prior_and_marginal(dense):
@@ -94,7 +91,7 @@ def test_knots_condition_the_path():
     dense, rng = Dense(3, 20), np.random.default_rng(2)
     h, knots = rng.normal(size=60), (rng.random(60) < 0.2) | np.isin(np.arange(60), [0, 19, 20, 59])
     marks = (dense.marks | knots * KNOT).astype(np.uint8)
-    mean, covariance = dense.law_of_draws(dense.filter(marks, h)[0])
+    mean, covariance = dense.law_of_draws(dense.filter(marks, h))
     gain = dense.covariance[:, knots] @ linalg.inv(dense.covariance[np.ix_(knots, knots)])
     np.testing.assert_allclose(mean, dense.mean + gain @ (h - dense.mean)[knots], atol=1e-9)
     np.testing.assert_allclose(
@@ -106,8 +103,8 @@ def test_knots_condition_the_path():
 def test_coefficients_that_vary_over_time(n):
     dense = Dense(3, n, varying=True)
     prior, h = AR1(dense.coefficients, dense.level, dense.marks), dense.mean
-    factor = prior.factorise(Diagonal(dense.precision, dense.linear))
-    mean, covariance = dense.law_of_draws(factor.backward)
+    factor = prior.factorise(dense.pseudo)
+    mean, covariance = dense.law_of_draws(factor)
     np.testing.assert_allclose(mean, dense.mean, atol=1e-9)
     np.testing.assert_allclose(covariance, dense.covariance, atol=1e-9)
     law = stats.multivariate_normal(dense.prior_mean, linalg.inv(dense.prior_precision))

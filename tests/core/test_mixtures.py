@@ -3,7 +3,9 @@ import pytest
 from scipy import special, stats
 
 import pymc_ums as ums
+from pymc_ums.core.gaussian.ar1 import Diagonal
 from pymc_ums.core.likelihood import mixtures
+from pymc_ums.core.likelihood.forms import Kernel
 
 
 def density(mixture, x):
@@ -48,12 +50,10 @@ def test_refitted_mixtures_are_accurate_at_every_shape():
 def test_indicators_are_drawn_with_the_probabilities_reported(table, varying):
     size, rng = 200_001, np.random.default_rng(0)
     nu = np.where(np.arange(size) % 2, 0.1, 3.0) if varying else 3.0
-    eta, site = np.full(size, 0.3), (np.zeros(size), np.zeros(size))
-    arguments = (*table[1:], table.rows(nu))
-    drawn, log_p = mixtures.draw_indicators(
-        *arguments, nu, -2.0, 1.0, eta, eta, rng.random(size), *site
-    )
-    again = mixtures.indicator_log_probability(*arguments, -2.0, 1.0, eta, drawn)
+    eta, pseudo = np.full(size, 0.3), Diagonal(np.zeros(size), np.zeros(size))
+    arguments = table, table.rows(nu), Kernel(nu, -2.0, 1.0)
+    drawn, log_p = mixtures.draw_indicators(*arguments, eta, eta, rng.random(size), pseudo)
+    again = mixtures.indicator_log_probability(*arguments, eta, drawn)
     np.testing.assert_allclose(again, log_p, atol=1e-14)
 
     height, mean, precision = table.components[table.rows(3.0)].T
@@ -66,10 +66,10 @@ def test_indicators_are_drawn_with_the_probabilities_reported(table, varying):
 
 
 def test_published_sites_are_the_papers_components():
-    table, eta, site = mixtures.PUBLISHED, np.zeros(500), (np.zeros(500), np.zeros(500))
+    table, eta, site = mixtures.PUBLISHED, np.zeros(500), Diagonal(np.zeros(500), np.zeros(500))
     uniforms = np.linspace(0, 0.999, 500)
-    arguments = (*table[1:], table.rows(2.0), 2.0, -0.7, np.log(1.5), eta, eta, uniforms)
-    drawn, _ = mixtures.draw_indicators(*arguments, *site)
+    arguments = table, table.rows(2.0), Kernel(2.0, -0.7, np.log(1.5)), eta, eta, uniforms
+    drawn, _ = mixtures.draw_indicators(*arguments, site)
     mixture = ums.unified_mixture(4.0, 3.0, -0.7)
     np.testing.assert_allclose(site[0] ** -0.5, mixture.sds[drawn])
     np.testing.assert_allclose(site[1] / site[0], mixture.means[drawn])

@@ -7,15 +7,17 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from pymc_ums.core.approximation import rosenblatt, skewed
+from pymc_ums.core.approximation import rosenblatt, skewed, slots
 from pymc_ums.core.approximation.gaussian import Approximation, State
 from pymc_ums.core.gaussian import ar1, kalman
 from pymc_ums.core.likelihood import mixtures
 from pymc_ums.core.likelihood.terms import Centre
 from pymc_ums.core.moves import block as block_moves
 from pymc_ums.core.moves import given_path, marginal, metropolis
+from pymc_ums.core.moves.compiled import CompiledMoves
 from pymc_ums.core.moves.indicators import Augmentation
 from pymc_ums.core.moves.joint import Block, joint_moves
+from pymc_ums.core.moves.probes import Probes
 from pymc_ums.core.moves.proposals import Components, Funnel, Proposal
 from pymc_ums.core.moves.single_site import single_site_move
 from tests import checks
@@ -108,6 +110,42 @@ def paper_sweep(target):
     return move
 
 
+def probes():
+    """Their shifts are about as large as the proposal's sd."""
+    ends = np.array([[[1.0, 0.5, 1, 0], [-1, 0, -1, 0.5]], [[0, 0, 0, 2], [0, 0, 0, -2]]])
+    pull = np.array([[1.0, -1, 1, 0.5], [0, 1, -0.5, 1]])
+    return Probes(ends, np.zeros((0, 2)), 0, np.array([0.3, -0.2]), np.full(2, 1.5), pull)
+
+
+def probed(target, fault=0.0):
+    own, pairs = block(target), probes()
+
+    def move(rng, state):
+        now = state.approximation.whiten(state)
+        shift = pairs.shift(pairs.read(state.approximation.approximator, now.u))
+        return joint_moves(rng, now, own, [False] * 2, shift + fault * state.values)[0].state
+
+    return move
+
+
+def compiled(knots, walks, spoil=lambda state: state):
+    def prepare(target):
+        own, pairs = block(target), probes()
+        spacing = (np.full(N, 1 / 3.5, np.float32), 1.0) if knots else None
+        moves_for = functools.lru_cache(1)(lambda maker: CompiledMoves(start, pairs))
+        start = None
+
+        def move(rng, state):
+            nonlocal start
+            start = state
+            moves = moves_for(state.approximation.approximator)
+            return moves(rng, spoil(state), spacing, own, walks, pairs)[0]
+
+        return move
+
+    return prepare
+
+
 def single_site(rng, state):
     return single_site_move(rng, state)[0]
 
@@ -119,9 +157,16 @@ PATH_MOVES = {
     "Gaussian with knots": blocks_of(3.5, None),
     "single site": lambda target: single_site,
 }
-JOINT_MOVES = {"independent": joint(False), "walk": joint(True)}
+JOINT_MOVES = {"opposite": joint(False), "walk": joint(True)}
 SKEWED_MOVES = {"joint": joint(False), "path": PATH_MOVES["mixture with knots"]}
-SINGLE_MOVES = JOINT_MOVES | {"carried": joint(False, carried=True), "paper": paper_sweep}
+SINGLE_MOVES = JOINT_MOVES | {
+    "carried": joint(False, carried=True),
+    "paper": paper_sweep,
+    "probed": probed,
+    "compiled path": compiled(True, []),
+    "compiled joint": compiled(False, [False, False]),
+    "compiled sweep": compiled(True, [False, True, False]),
+}
 
 
 def geweke(prepare, shape, rows, replicates, repeats, skew=False):
@@ -224,13 +269,13 @@ def test_a_dropped_jacobian_of_the_skewed_approximation_is_noticed(monkeypatch):
 
 
 def test_a_dropped_jacobian_of_the_funnel_is_noticed(monkeypatch):
-    right = Proposal.independent
+    right = Proposal.opposite
 
     def wrong(self, rng, x):
-        draw, log_ratio = right(self, rng, x)
-        return draw, log_ratio - (draw - x) @ self.slopes[0, 0]
+        step, log_ratio = right(self, rng, x)
+        return step, log_ratio - step @ self.slopes[0, 0]
 
-    monkeypatch.setattr(Proposal, "independent", wrong)
+    monkeypatch.setattr(Proposal, "opposite", wrong)
     assert geweke(joint(False), "usual", 2000, 10, 6) > 2 * checks.Z_LIMIT
 
 
@@ -270,6 +315,25 @@ def test_a_path_that_rounding_has_flattened_is_not_taken_for_a_good_fit(skew, lo
     assert not tiny.log_density > sound.log_density + 0.01
 
 
+def test_a_shift_that_depends_on_the_values_is_noticed():
+    assert geweke(functools.partial(probed, fault=1.0), "usual", 1, 2000, 2) > checks.Z_LIMIT
+
+
+def test_faults_in_the_compiled_sweep_are_noticed(monkeypatch):
+    def spoil(state):
+        return state._replace(log_likelihood=2 * state.log_likelihood)
+
+    assert geweke(compiled(True, [], spoil), "usual", 1, 2000, 2) > checks.Z_LIMIT
+    right = slots.Store.fill
+
+    def wrong(self, slot, approximation):
+        right(self, slot, approximation)
+        self.slots.log_prior[slot] /= 2
+
+    monkeypatch.setattr(slots.Store, "fill", wrong)
+    assert geweke(SINGLE_MOVES["compiled joint"], "usual", 1, 2000, 2) > checks.Z_LIMIT
+
+
 def test_a_dropped_correction_is_noticed(monkeypatch):
     monkeypatch.setattr(block_moves, "log_correction", lambda state, *rest: np.zeros(state.h.size))
     assert geweke(PATH_MOVES["published mixture"], "tiny", 2000, 10, 6) > 2 * checks.Z_LIMIT
@@ -291,8 +355,8 @@ def test_a_dropped_determinant_is_noticed(monkeypatch):
 
 
 def test_a_dropped_proposal_density_is_noticed(monkeypatch):
-    right = Proposal.independent
-    monkeypatch.setattr(Proposal, "independent", lambda *a: (right(*a)[0], np.zeros(len(a[2]))))
+    right = Proposal.opposite
+    monkeypatch.setattr(Proposal, "opposite", lambda *a: (right(*a)[0], np.zeros(len(a[2]))))
     assert geweke(joint(False), "usual", 2000, 10, 6) > 2 * checks.Z_LIMIT
 
 

@@ -1,5 +1,8 @@
 import numpy as np
+import pytest
+from scipy import signal, stats
 
+from pymc_ums.core.moves.proposals import Components, Proposal
 from pymc_ums.core.tuning import proposal_fit
 
 
@@ -25,3 +28,25 @@ def test_two_clusters_get_two_components():
 def test_a_chain_that_never_moved_still_gives_a_proposal():
     mixture = proposal_fit.fit(np.ones((200, 3)), np.ones(3), np.eye(3))
     assert np.all(np.linalg.eigvalsh(mixture.covariances) > 0)
+
+
+@pytest.mark.parametrize("d", [1, 3])
+def test_an_opposite_draw_keeps_a_law_that_is_not_the_proposals(d):
+    rng, groups = np.random.default_rng(0), 20_000
+    one = Proposal.of(
+        [Components(np.ones(1), np.full((1, d), 0.3), 2 * np.eye(d)[None])], [False] * d
+    )
+    proposal = Proposal(*(x if i == 1 else np.repeat(x, groups, 0) for i, x in enumerate(one)))
+    x = rng.standard_normal((groups, d))
+    for _ in range(5):
+        step, log_ratio = proposal.opposite(rng, x)
+        assert np.corrcoef(x[:, 0], (x + step)[:, 0])[0, 1] < -0.2
+        log_ratio += 0.5 * (x**2 - (x + step) ** 2).sum(axis=1)
+        x = x + step * (log_ratio > -rng.standard_exponential(groups))[:, None]
+    assert stats.kstest(x.ravel(), "norm").pvalue > 1e-3
+
+
+@pytest.mark.parametrize("phi", [0.0, 0.5, 0.8])
+def test_the_inefficiency_of_an_autoregression(phi):
+    x = signal.lfilter([1], [1, -phi], np.random.default_rng(0).normal(size=(4000, 50)), axis=0)
+    assert np.median(proposal_fit.inefficiency(x)) == pytest.approx((1 + phi) / (1 - phi), rel=0.15)

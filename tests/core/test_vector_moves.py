@@ -112,9 +112,9 @@ def test_the_effects_move():
 def test_an_effects_move_that_takes_its_proposal_for_symmetric_is_noticed(monkeypatch):
     right = Approximation.log_density
 
-    def wrong(self, h, log_likelihood):
+    def wrong(self, h, *rest):
         u = self.factor.whiten(h)[self.target.effects]
-        return right(self, h, log_likelihood) - u @ u / 2
+        return right(self, h, *rest) - u @ u / 2
 
     monkeypatch.setattr(Approximation, "log_density", wrong)
     assert in_short_series(of_effects, 400) > Z_LIMIT
@@ -164,4 +164,4 @@ def test_moves_in_the_skewed_approximation(move):
 def test_a_dropped_jacobian_of_the_transport_is_noticed(monkeypatch):
     right = skewed_block.transport
     monkeypatch.setattr(skewed_block, "transport", lambda *a: 0 * right(*a))
-    assert geweke(of_all_innovations, 4, 800, 4, np.zeros(3)) > Z_LIMIT
+    assert geweke(of_all_innovations, 4, 2000, 4, np.zeros(3)) > Z_LIMIT

@@ -98,6 +98,7 @@ def test_the_loosened_move_alone_is_exact_and_a_wrong_ratio_is_noticed(monkeypat
     def only_loosened(rng, state, tuning, tune, mixed):
         return *loosened.loosened_move(rng, state, np.full(N, 0.1, np.float32)), tuning
 
+    monkeypatch.setattr(adaptive, "fits", lambda approximation: False)
     monkeypatch.setattr(adaptive, "_move_path", only_loosened)
     assert quadrature_z("cauchy", 1000) < checks.Z_LIMIT
     monkeypatch.setattr(HeldAR1, "log_ratio", lambda self, h, new: np.zeros(N))

@@ -36,7 +36,7 @@ def case(name, kind, censored=False):
     limits = limits if censored else (-np.inf, np.inf)
     y = list(np.clip(DATA[kind], *limits))
     law = lambda h, s: scipys(name, h, s, 0.5 if merged else None)  # noqa: E731
-    return Case(declare, law, y, (0.6, 2.0), step or 0.0, limits)
+    return Case(declare, law, y, 1.0 if name == "exponential" else (0.6, 2.0), step or 0.0, limits)
 
 
 KINDS = [(name, "merged") for name in LAWS]

@@ -1,5 +1,6 @@
 """A ``sampling_state`` is typed records, and one that version 0.1 pickled still resumes."""
 
+import functools
 import pickle
 from pathlib import Path
 
@@ -7,6 +8,7 @@ import numba
 import numpy as np
 import pymc as pm
 import pytest
+from scipy import special, stats
 
 import pymc_ums as ums
 from tests import checks
@@ -14,33 +16,54 @@ from tests.reading.agreement import UNCOMPILED
 
 STORED = Path(__file__).parent / "stored" / "sampling_states_0.1.pkl"
 """By case: a state, its chain's point, and the point that version 0.1 reached 25 draws later."""
+Y = np.exp(3 * np.sin(np.arange(12.0) ** 2))
 
 
 def resumed(case):
-    state, point, later = pickle.loads(STORED.read_bytes())[case]
+    state, point, _ = pickle.loads(STORED.read_bytes())[case]
     with pm.Model():
         mu, sigma = pm.Normal("mu", 0, 5), pm.HalfNormal("sigma", 1)
         shape = pm.Uniform("shape", 0, 10)
         h = ums.LatentAR1("h", mu, 0.0, sigma, shape=12)
-        ums.WeibullDuration("y", h, shape, observed=np.exp(3 * np.sin(np.arange(12.0) ** 2)))
+        ums.WeibullDuration("y", h, shape, observed=Y)
         own = [h, sigma, shape] if "tuning" in case else None
         step = ums.UnifiedMixtureStep(own, method=case.split()[0], **UNCOMPILED)
     step.sampling_state = state
-    return step, {name: np.array(x) for name, x in point.items()}, later
+    return step, {name: np.array(x) for name, x in point.items()}
+
+
+@functools.cache
+def quadrature(mu=None):
+    """Means of mu, log(sigma) and logit(shape / 10). With phi = 0 the states are independent."""
+    axes = np.linspace(-4, 4, 25) if mu is None else [mu], *np.linspace([-4, -5], [2, 5], 41).T
+    mu, log_sigma, logit = (x[..., None] for x in np.meshgrid(*axes, indexing="ij"))
+    shape, x = 10 * special.expit(logit), np.linspace(-14, 3.5, 150)  # the log of an exponential
+    total = stats.norm.logpdf(mu, 0, 5) + log_sigma - np.exp(2 * log_sigma) / 2
+    total += stats.logistic.logpdf(logit)
+    for y in Y:
+        h = np.log(y) + special.gammaln(1 + 1 / shape) - x / shape
+        parts = x - np.exp(x) - 0.5 * ((h - mu) / np.exp(log_sigma)) ** 2 - log_sigma
+        total += special.logsumexp(parts, axis=-1, keepdims=True)
+    weights = special.softmax(total)
+    return [np.sum(weights * x) for x in (mu, log_sigma, logit)]
 
 
 @pytest.mark.parametrize("case", ["adaptive", "adaptive in tuning", "paper"])
-def test_the_chain_goes_on_as_it_would_have(case):
-    step, point, later = resumed(case)
-    for _ in range(25):
-        point, _ = step.step(point)
-    for name, x in later.items():
-        np.testing.assert_allclose(point[name], x, rtol=1e-6)
+@pytest.mark.usefixtures("long_shape_steps")
+def test_the_chain_goes_on_with_its_tuning_and_is_exact(case):
+    step, point = resumed(case)
+    stored = step.memory.tuning.centres
+    point, _ = step.step(point)
+    assert step.memory.tuning.centres is stored
     assert step.tune == ("tuning" in case)
     pickled = pickle.dumps(step.sampling_state)
     assert b"core.sites" not in pickled
     step.sampling_state = pickle.loads(pickled)
-    assert checks.run(step, point, 1, tune=10)[0]["h"][0] != point["h"][0]
+    points = checks.run(step, point, 3000 if case == "paper" else 500, tune=100 * step.tune)
+    rows = [[p[x] for x in ("mu", "sigma_log__", "shape_interval__")] for p in points]
+    expected = quadrature(float(point["mu"]) if "tuning" in case else None)
+    own = slice("tuning" in case, None)
+    assert checks.worst_z(np.array(rows)[:, own], expected[own]) < checks.Z_LIMIT
 
 
 def test_numba_takes_a_chains_memory():

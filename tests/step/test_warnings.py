@@ -1,11 +1,10 @@
-"""A path that crawls is reported, and one in another's scale takes several turns."""
+"""A path that crawls is reported."""
 
 import numpy as np
 import pymc as pm
 import pytest
 
 import pymc_ums as ums
-from pymc_ums.step import rounds
 
 
 @pytest.mark.parametrize(("memory", "warned"), [(0.99, True), (0.0, False)])
@@ -24,15 +23,3 @@ def test_states_that_another_step_drags_slowly_are_reported(memory, warned):
         messages += [stats["warning"].message] if stats["warning"] else []
     assert len(messages) == warned
     assert all("Some states of 'h' mix slowly" in message for message in messages)
-
-
-def test_rounds_keep_a_warning_of_any_turn():
-    class Counter:
-        vars, stats_dtypes, stats_dtypes_shapes, name = [], [{}], {}, "counter"
-
-        def step(self, point):
-            return {"n": point["n"] + 1}, [{"warning": "early" if point["n"] == 2 else None}]
-
-    point, stats = rounds.Rounds([Counter(), Counter()]).step({"n": 0})
-    assert point["n"] == 2 * rounds.ROUNDS
-    assert [x["warning"] for x in stats] == ["early", None]

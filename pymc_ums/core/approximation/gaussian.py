@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_ums.core.gaussian.algebra import Factor, Prior, PseudoData
+from pymc_ums.core.gaussian.algebra import FINEST, Factor, Prior, PseudoData
 from pymc_ums.core.likelihood.terms import Centre
-from pymc_ums.core.numerics.jit import Array, reduction
+from pymc_ums.core.numerics.jit import Array, reduction_in_place
 from pymc_ums.core.target import Conditional, Target
 
 
@@ -42,10 +42,17 @@ class Approximator:
     def __init__(self, target: Target, centres: Sequence[Centre]) -> None:
         self.target = target
         self.parabolas = Parabolas(centres)
+        self._kept: tuple[Array | None, list[Approximation]] = None, []
 
     def at(self, values: Array) -> "Approximation":
         """The model and its approximation at ``values``."""
         return Approximation(self, values, self.target.evaluate(values))
+
+    def kept(self, values: Array) -> list["Approximation"]:
+        """At each vector along the last axis. They are made once while it is the same array."""
+        if self._kept[0] is not values:
+            self._kept = values, [self.at(x) for x in values.reshape(-1, values.shape[-1])]
+        return self._kept[1]
 
     def adopt(self, state: "State") -> "Whitened":
         """A state of another approximator, in this one's innovations."""
@@ -82,23 +89,22 @@ class Approximation:
         return self._coloured(self.factor.draw(u), u)
 
     def _coloured(self, h: Array, u: Array) -> "Whitened":
-        state = State.at(self, h)
-        density = self.log_density(h, state.log_likelihood)
-        density[self.factor.blurred(h)] = -np.inf
-        return Whitened(state, u, density)
+        likelihood = self.model.log_likelihood(h)
+        return Whitened(State(self, h, likelihood), u, self.log_density(h, likelihood, FINEST))
 
     def whiten(self, state: "State") -> "Whitened":
         """The inverse of `colour`, for a state at these values."""
         density = self.log_density(state.h, state.log_likelihood)
         return Whitened(state, self.factor.whiten(state.h), density)
 
-    def log_density(self, h: Array, log_likelihood: Array) -> Array:
+    def log_density(self, h: Array, log_likelihood: Array, finest: float = 0.0) -> Array:
         """By series, the exact log density of data and innovations, up to a constant.
 
-        The Jacobian of `Factor.draw` cancels the prior's normaliser but for the determinant.
+        The Jacobian of `Factor.draw` cancels the prior's normaliser but for the determinant. The
+        result is -inf if a state's sd is below ``finest`` of its size.
         """
-        density = self.model.prior.log_kernel(h)
-        _add_likelihood(density, log_likelihood, self.factor.log_det)
+        density, factor = self.model.prior.log_kernel(h), self.factor
+        add_likelihood(density, log_likelihood, factor.log_det, factor.sd, h, finest)
         return density
 
 
@@ -138,11 +144,16 @@ class Whitened(NamedTuple):
     log_density: Array  # by series, less the priors of the values and any term in u alone
 
 
-@reduction
-def _add_likelihood(density: Array, log_likelihood: Array, log_det: Array) -> None:
-    n = log_likelihood.size // density.size
+@reduction_in_place
+def add_likelihood(
+    density: Array, log_likelihood: Array, log_det: Array, sd: Array, h: Array, finest: float
+) -> None:
+    """All of `Approximation.log_density` but the prior's kernel."""
+    n, m = log_likelihood.size // density.size, h.size // density.size
     for i in range(density.size):
-        row, total = log_likelihood[i * n : (i + 1) * n], 0.0
-        for t in range(n):
-            total += row[t]
-        density[i] += total - 0.5 * log_det[i]
+        total, blurred = 0.0, 0
+        for t in range(np.uint64(i * n), np.uint64((i + 1) * n)):
+            total += log_likelihood[t]
+        for t in range(np.uint64(i * m), np.uint64((i + 1) * m)):
+            blurred += sd[t] < finest * abs(h[t])
+        density[i] += -np.inf if blurred else total - 0.5 * log_det[i]

@@ -29,7 +29,6 @@ class Knots(NamedTuple):
     """States that are held, so that the blocks between them are independent."""
 
     marks: Marks  # `START` and `KNOT` end a block
-    blocks: int  # a bound on their number
     held: Array  # the path, which is read at the knots
 
 
@@ -59,8 +58,9 @@ class Factor(Protocol):
     def whiten(self, h: Array) -> Array:
         """The inverse of `draw`."""
 
-    def blurred(self, h: Array) -> NDArray[np.bool_]:
-        """By series, is a state's sd so small beside its size that rounding loses ``u``?"""
+    @property
+    def sd(self) -> Array:
+        """By state, what `draw` multiplies its own innovation by."""
 
 
 class BlockProposal(Protocol):
@@ -78,6 +78,9 @@ class Prior(Protocol):
 
     def no_data(self) -> PseudoData:
         """New pseudo-data that say nothing, for the terms to add to."""
+
+    def observe(self, precision: Array, linear: Array) -> PseudoData:
+        """Pseudo-data that are ``exp(linear x - precision x^2 / 2)`` in each state x."""
 
     def factorise(self, pseudo: PseudoData) -> Factor:
         """The law of the path given ``pseudo``."""

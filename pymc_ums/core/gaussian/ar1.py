@@ -4,13 +4,12 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pymc_ums.core.gaussian import kalman
-from pymc_ums.core.gaussian.algebra import FINEST, KNOT, START, Knots, Marks
+from pymc_ums.core.gaussian.algebra import KNOT, START, Knots, Marks
 from pymc_ums.core.gaussian.kalman import DRIFT, FIRST_MEAN, FIRST_SD, PHI, SD, SIGMA
 from pymc_ums.core.gaussian.knots import knot_rate
-from pymc_ums.core.numerics.jit import Array, Column, at, kernel
+from pymc_ums.core.numerics.jit import Array, Column, at, in_place
 
 
 class Diagonal(NamedTuple):
@@ -21,7 +20,9 @@ class Diagonal(NamedTuple):
 
     def log_ratio(self, h: Array, new: Array) -> Array:
         """See `PseudoData.log_ratio`."""
-        return _log_ratio(h, new, *self)
+        out = np.empty(h.size)
+        pseudo_log_ratio(h, new, self.precision, self.linear, out)
+        return out
 
 
 class AR1Factor(NamedTuple):
@@ -33,7 +34,9 @@ class AR1Factor(NamedTuple):
 
     def moments(self) -> tuple[Array, Array]:
         """The mean and variance of each state."""
-        return kalman.smooth(self.backward, self.level, self.log_det.size)
+        mean, variance = np.empty(self.backward.shape[1]), np.empty(self.backward.shape[1])
+        kalman.smooth(self.backward, self.level, self.log_det.size, mean, variance)
+        return mean, variance
 
     def memory(self) -> Array:
         """How much of a change in the next state each state follows."""
@@ -43,13 +46,18 @@ class AR1Factor(NamedTuple):
         return self.moments()[0]
 
     def draw(self, u: Array) -> Array:
-        return kalman.backward_sample(self.backward, self.level, u, self.log_det.size)
+        h = np.empty(u.size)
+        kalman.backward_sample(self.backward, self.level, u, self.log_det.size, h)
+        return h
 
     def whiten(self, h: Array) -> Array:
-        return kalman.whiten(self.backward, self.level, h)
+        u = np.empty(h.size)
+        kalman.whiten(self.backward, self.level, h, u)
+        return u
 
-    def blurred(self, h: Array) -> NDArray[np.bool_]:
-        return _blurred(self.backward, h, self.log_det.size)
+    @property
+    def sd(self) -> Array:
+        return self.backward[SD]
 
 
 class HeldAR1(NamedTuple):
@@ -78,6 +86,9 @@ class AR1(NamedTuple):
     def no_data(self) -> Diagonal:
         return Diagonal(np.zeros(self.marks.size), np.zeros(self.marks.size))
 
+    def observe(self, precision: Array, linear: Array) -> Diagonal:
+        return Diagonal(precision, linear)
+
     def factorise(self, pseudo: Any) -> AR1Factor:
         return self._filtered(self.marks, pseudo, pseudo.linear)
 
@@ -85,11 +96,15 @@ class AR1(NamedTuple):
         return HeldAR1(self._filtered(knots.marks, pseudo, knots.held), pseudo)
 
     def _filtered(self, marks: Marks, pseudo: Diagonal, h: Array) -> AR1Factor:
-        backward, log_det = kalman.forward_filter(self.coefficients, self.level, marks, *pseudo, h)
-        return AR1Factor(backward, log_det, self.level)
+        coefficients, level, _ = self
+        backward, log_det = np.empty((3, marks.size)), np.empty(coefficients.shape[1])
+        kalman.forward_filter(coefficients, level, marks, *pseudo, h, backward, log_det)
+        return AR1Factor(backward, log_det, level)
 
     def log_kernel(self, h: Array) -> Array:
-        return kalman.log_prior_kernel(*self, h)
+        out = np.empty(self.coefficients.shape[1])
+        kalman.log_prior_kernel(*self, h, out)
+        return out
 
     def log_density(self, h: Array) -> Array:
         fresh = self.marks.reshape(self.coefficients.shape[1], -1)
@@ -102,11 +117,13 @@ class AR1(NamedTuple):
         return self.log_kernel(h) - scales - 0.5 * n * math.log(2 * math.pi)
 
     def place_knots(self, h: Array, cost: Array, budget: float, phase: float) -> Knots:
-        marks, blocks = _place_knots(self.marks, cost, budget, phase)
-        return Knots(marks, blocks, h)
+        marks = self.marks.copy()
+        mark_knots(marks, cost, budget, phase)
+        return Knots(marks, h)
 
     def jitter(self, h: Array, steps: Array, pseudo: Any) -> Array:
-        return _jitter(self.coefficients, self.marks, pseudo.precision, h, steps)
+        _jitter(self.coefficients, self.marks, pseudo.precision, h, steps)
+        return steps
 
     def accept_in_turn(
         self, h: Array, likelihood: Array, new: Array, new_likelihood: Array, exponentials: Array
@@ -125,53 +142,36 @@ class AR1Batch(NamedTuple):
         return kalman.log_marginals(*self, *pseudo)
 
 
-@kernel
-def _log_ratio(h: Array, new: Array, precision: Array, linear: Array) -> Array:
-    out = np.empty(h.size)
+@in_place
+def pseudo_log_ratio(h: Array, new: Array, precision: Array, linear: Array, out: Array) -> None:
+    """Write `Diagonal.log_ratio`."""
     for t in range(h.size):
         out[t] = (new[t] - h[t]) * (linear[t] - 0.5 * precision[t] * (new[t] + h[t]))
-    return out
 
 
-@kernel
-def _blurred(backward: Array, h: Array, rows: int) -> NDArray[np.bool_]:
-    n, out = h.size // rows, np.empty(rows, np.bool_)
-    for i in range(rows):
-        count = 0
-        for t in range(np.uint64(i * n), np.uint64((i + 1) * n)):
-            count += backward[SD, t] < FINEST * abs(h[t])
-        out[i] = count > 0
-    return out
-
-
-@kernel
-def _place_knots(starts: Marks, cost: Array, budget: float, phase: float) -> tuple[Marks, int]:
-    """Mark a knot whenever the budget is spent. Also return a bound on the number of blocks."""
-    marks, blocks, rate = starts.copy(), 0, 1.0 / budget
+@in_place
+def mark_knots(marks: Marks, cost: Array, budget: float, phase: float) -> None:
+    """Mark a knot whenever the budget is spent."""
+    rate = 1.0 / budget
     for t in range(marks.size):
         phase += knot_rate(cost[t], rate)
-        blocks += starts[t]
         if phase >= 1.0:
             phase -= 1.0
             marks[t] |= KNOT
-            blocks += 1
-    return marks, blocks
 
 
-@kernel
-def _jitter(coefficients: Array, marks: Marks, precision: Array, h: Array, steps: Array) -> Array:
-    """Scale each step by about the state's sd given its neighbours."""
+@in_place
+def _jitter(coefficients: Array, marks: Marks, precision: Array, h: Array, steps: Array) -> None:
+    """Scale each step by about the state's sd given its neighbours, and add the state to it."""
     n = h.size // coefficients.shape[1]
     for i in range(coefficients.shape[1]):
-        usual, first = coefficients[SIGMA, i] ** -2, coefficients[FIRST_SD, i] ** -2
         for s in range(np.uint64(n)):
             t = np.uint64(i * n) + s
-            own = at(first, s) if marks[t] else at(usual, s)
-            steps[t] = h[t] + steps[t] / np.sqrt(precision[t] + own)
-    return steps
+            sd = at(coefficients[FIRST_SD, i], s) if marks[t] else at(coefficients[SIGMA, i], s)
+            steps[t] = h[t] + steps[t] * sd / math.sqrt(precision[t] * sd * sd + 1.0)
 
 
-@kernel
+@in_place
 def _accept_in_turn(
     coefficients: Array,
     level: Column,
@@ -185,18 +185,18 @@ def _accept_in_turn(
     n = h.size // coefficients.shape[1]
     for i in range(coefficients.shape[1]):
         phi, drift = coefficients[PHI, i], coefficients[DRIFT, i]
-        usual, first = coefficients[SIGMA, i] ** -2, coefficients[FIRST_SD, i] ** -2
+        sigma, first_sd = coefficients[SIGMA, i], coefficients[FIRST_SD, i]
         for s in range(n):
             t = i * n + s
             step, middle = new_h[t] - h[t], 0.5 * (new_h[t] + h[t]) - at(level, t)
             # The prior is quadratic, so its change is the step times its slope at the midpoint.
             if marks[t] & START:
-                slope = at(first, s) * (at(coefficients[FIRST_MEAN, i], s) - middle)
+                slope = (at(coefficients[FIRST_MEAN, i], s) - middle) * at(first_sd, s) ** -2
             else:
                 before = new_h[t - 1] - at(level, t - 1)
-                slope = at(usual, s) * (at(drift, s) + at(phi, s) * before - middle)
+                slope = (at(drift, s) + at(phi, s) * before - middle) * at(sigma, s) ** -2
             if t + 1 < h.size and not marks[t + 1] & START:
                 link, after = at(phi, s + 1), h[t + 1] - at(level, t + 1)
-                slope += at(usual, s + 1) * link * (after - at(drift, s + 1) - link * middle)
+                slope += link * (after - at(drift, s + 1) - link * middle) * at(sigma, s + 1) ** -2
             if not new_likelihood[t] - likelihood[t] + step * slope > -exponentials[t]:
                 new_h[t], new_likelihood[t] = h[t], likelihood[t]

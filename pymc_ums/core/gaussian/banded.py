@@ -8,10 +8,9 @@ state-space form, so an AR(p) or a season needs no singular noise.
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pymc_ums.core.gaussian import cholesky
-from pymc_ums.core.gaussian.algebra import FINEST, KNOT, START, TRAILING, Knots, Marks
+from pymc_ums.core.gaussian.algebra import KNOT, START, TRAILING, Knots, Marks
 from pymc_ums.core.gaussian.knots import knot_rate
 from pymc_ums.core.gaussian.linear_maps import Information, LinearMap, Quadratic, plus_product
 from pymc_ums.core.numerics.jit import Array, kernel
@@ -106,9 +105,9 @@ class BorderedFactor(NamedTuple):
         u = plus_product(self.paths.whiten(paths), 1.0, self.coupling, effects)
         return np.concatenate([u, self.effects.whiten(effects)])
 
-    def blurred(self, h: Array) -> NDArray[np.bool_]:
-        in_effects = self.effects is not None and _blurred(self.effects.sd, h[len(self.coupling) :])
-        return np.array([in_effects or _blurred(self.paths.sd, h)])
+    @property
+    def sd(self) -> Array:
+        return np.concatenate([self.paths.sd, self.effects.sd]) if self.effects else self.paths.sd
 
 
 class HeldFactor(NamedTuple):
@@ -152,6 +151,15 @@ class Banded(NamedTuple):
         for part in self.parts:
             information.add(*part)
         return Pseudo(information, [])
+
+    def observe(self, precision: Array, linear: Array) -> Pseudo:
+        n, rows, pseudo = self.shape.states, np.arange(precision.size), self.no_data()
+        weights, states = (rows < n).astype(float), np.minimum(rows, n - 1)
+        dense = np.eye(rows.size, self.shape.effects, -n)[None]
+        parts = np.zeros((1, rows.size)), weights[None, None], states[None, None], dense
+        itself = LinearMap(*parts, slice(n, rows.size), states)
+        pseudo.add(itself, Quadratic(precision[None, None], linear[None]))
+        return pseudo
 
     def factorise(self, pseudo: Any) -> BorderedFactor:
         factor = self._factorise(pseudo)
@@ -208,8 +216,7 @@ class Banded(NamedTuple):
         return self.log_kernel(h)
 
     def place_knots(self, h: Array, cost: Array, budget: float, phase: float) -> Knots:
-        marks, blocks = _place_knots(cost, budget, phase, *self.shape)
-        return Knots(marks, blocks, h)
+        return Knots(_place_knots(cost, budget, phase, *self.shape), h)
 
     def jitter(self, h: Array, steps: Array, pseudo: Any) -> Array:
         """Only states that nothing ties together: one in every ``width + 1``."""
@@ -257,21 +264,13 @@ def _triangle(
 
 
 @kernel
-def _blurred(sd: Array, h: Array) -> bool:
-    count = 0
-    for t in range(sd.size):
-        count += not sd[t] >= FINEST * abs(h[t])
-    return count > 0
-
-
-@kernel
 def _place_knots(
     cost: Array, budget: float, phase: float, states: int, width: int, effects: int, exact: bool
-) -> tuple[Marks, int]:
+) -> Marks:
     """A knot is as wide as the band. It and its rows belong to the block before it."""
     marks = np.zeros(states + effects, np.uint8)
     marks[0], marks[states:] = START, KNOT
-    blocks, t = 1, 0
+    t = 0
     while t < states and not exact:
         phase += knot_rate(cost[t], 1.0 / budget)
         t += 1
@@ -280,8 +279,7 @@ def _place_knots(
             marks[t : min(t + width, states)] = TRAILING
             if (t := t + width) < states:
                 marks[t] = START
-                blocks += 1
-    return marks, blocks
+    return marks
 
 
 @kernel

@@ -10,7 +10,15 @@ import math
 import numpy as np
 
 from pymc_ums.core.gaussian.algebra import KNOT, START, Marks
-from pymc_ums.core.numerics.jit import Array, Column, at, kernel, reduction
+from pymc_ums.core.numerics.jit import (
+    Array,
+    Column,
+    at,
+    in_place,
+    inline,
+    kernel,
+    reduction_in_place,
+)
 
 # The rows of `AR1.coefficients`. Each gives a series one column: those at t lead into state t.
 PHI, SIGMA, DRIFT, FIRST_MEAN, FIRST_SD = range(5)
@@ -18,50 +26,52 @@ PHI, SIGMA, DRIFT, FIRST_MEAN, FIRST_SD = range(5)
 SHIFT, GAIN, SD = range(3)
 
 
-@kernel
+@in_place
 def forward_filter(
-    coefficients: Array, level: Column, marks: Marks, precision: Array, linear: Array, h: Array
-) -> tuple[Array, Array]:
-    """Filter, and return the backward conditionals (the factor) and each series' log determinant.
+    coefficients: Array,
+    level: Column,
+    marks: Marks,
+    precision: Array,
+    linear: Array,
+    h: Array,
+    factor: Array,
+    log_det: Array,
+) -> None:
+    """Write the backward conditionals (the factor), and each series' log determinant.
 
     The determinant is that of the posterior precision over the prior's. ``h`` is read at knots.
     """
-    rows = coefficients.shape[1]
-    n = marks.size // rows
-    factor = np.empty((3, marks.size))
-    log_det = np.zeros(rows)
-    for i in range(rows):
+    n = marks.size // log_det.size
+    for i in range(log_det.size):
         phi, sigma, drift = coefficients[PHI, i], coefficients[SIGMA, i], coefficients[DRIFT, i]
-        # The predicted variance is kept as top / bottom. Both recursions are linear, so no step
-        # waits for a division, and bottom is the determinant so far: one log serves many steps.
-        top, bottom, mean = 0.0, 1.0, 0.0
+        # The predicted variance is top / bottom, and the mean is scaled / bottom. All three
+        # recursions are linear, so no step waits for a division. And bottom is the determinant so
+        # far: one log serves many steps.
+        top, scaled, bottom, logs = 0.0, 0.0, 1.0, 0.0
         for s in range(np.uint64(n)):
-            t, ahead = np.uint64(i * n) + s, min(s + np.uint64(1), np.uint64(n - 1))
+            t, ahead = np.uint64(i * n) + s, s + np.uint64(s < np.uint64(n - 1))
             weight, pull = precision[t], linear[t] - precision[t] * at(level, t)
-            if marks[t] & KNOT:
-                top, mean, weight, pull = 0.0, h[t] - at(level, t), 0.0, 0.0
-            elif marks[t] & START:
-                top = at(coefficients[FIRST_SD, i], s) ** 2 * bottom
-                mean = at(coefficients[FIRST_MEAN, i], s)
-            updated = bottom + weight * top
-            inverse = 1.0 / updated
-            variance = top * inverse
-            mean = (bottom * inverse) * mean + variance * pull
-            factor[SHIFT, t], factor[SD, t] = mean, variance
-            link, noise = at(phi, ahead), at(sigma, ahead)
-            top, bottom = link * link * top + noise * noise * updated, updated
-            mean = link * mean + at(drift, ahead)
+            if marks[t]:
+                if marks[t] & KNOT:
+                    top, scaled, weight, pull = 0.0, (h[t] - at(level, t)) * bottom, 0.0, 0.0
+                else:
+                    top = at(coefficients[FIRST_SD, i], s) ** 2 * bottom
+                    scaled = at(coefficients[FIRST_MEAN, i], s) * bottom
+            updated, news = bottom + weight * top, pull * top
+            factor[SHIFT, t], factor[GAIN, t], factor[SD, t] = scaled + news, updated, top
+            link, noise = at(phi, ahead), at(sigma, ahead) * at(sigma, ahead)
+            top, bottom = (link * link + noise * weight) * top + noise * bottom, updated
+            scaled = link * scaled + (link * news + at(drift, ahead) * updated)
             if bottom > 1e100:
-                log_det[i] += math.log(bottom)
-                top, bottom = top / bottom, 1.0
-        log_det[i] += math.log(bottom)
+                logs += math.log(bottom)
+                top, scaled, bottom = top / bottom, scaled / bottom, 1.0
+        log_det[i] = logs + math.log(bottom)
     _reverse(factor[SHIFT], factor[GAIN], factor[SD], coefficients, marks)
-    return factor, log_det
 
 
-@kernel
+@inline
 def _reverse(shift: Array, gain: Array, sd: Array, coefficients: Array, marks: Marks) -> None:
-    """Turn filtered means and variances into backward conditionals, in a loop that vectorises."""
+    """Turn the filter's three numbers into backward conditionals, in a loop that vectorises."""
     rows = coefficients.shape[1]
     n = marks.size // rows
     one = np.uint64(1)
@@ -71,44 +81,42 @@ def _reverse(shift: Array, gain: Array, sd: Array, coefficients: Array, marks: M
         for t in range(np.uint64(i * n), last):
             ahead = t + one - np.uint64(i * n)
             link, noise = 0.0 if marks[t + one] & START else at(phi, ahead), at(sigma, ahead)
-            share = sd[t] / (link * link * sd[t] + noise * noise)
-            gain[t] = link * share
-            shift[t] -= link * share * (at(phi, ahead) * shift[t] + at(drift, ahead))
-            sd[t] = noise * math.sqrt(share)
-        gain[last], sd[last] = 0.0, math.sqrt(sd[last])
+            mean, share = (
+                shift[t] / gain[t],
+                sd[t] / (link * link * sd[t] + noise * noise * gain[t]),
+            )
+            shift[t] = mean - link * share * (at(phi, ahead) * mean + at(drift, ahead))
+            gain[t], sd[t] = link * share, noise * math.sqrt(share)
+        bottom = gain[last]
+        shift[last], gain[last], sd[last] = shift[last] / bottom, 0.0, math.sqrt(sd[last] / bottom)
 
 
-@kernel
-def backward_sample(factor: Array, level: Column, u: Array, rows: int) -> Array:
-    """The path whose standardised innovations are ``u``: a draw, if they are standard normal."""
+@in_place
+def backward_sample(factor: Array, level: Column, u: Array, rows: int, h: Array) -> None:
+    """Write the path whose innovations are ``u``: a draw, if they are standard normal."""
     n = u.size // rows
-    h = np.empty(u.size)
     for i in range(rows):
         x = 0.0
         for back in range(n):
             t = np.uint64((i + 1) * n - 1 - back)
             x = (factor[SHIFT, t] + factor[SD, t] * u[t]) + factor[GAIN, t] * x
             h[t] = x + at(level, t)
-    return h
 
 
-@kernel
-def whiten(factor: Array, level: Column, h: Array) -> Array:
+@in_place
+def whiten(factor: Array, level: Column, h: Array, u: Array) -> None:
     """The inverse of `backward_sample`."""
-    u = np.empty(h.size)
     last = h.size - 1
     for t in range(last):
         expected = factor[SHIFT, t] + factor[GAIN, t] * (h[t + 1] - at(level, t + 1))
         u[t] = (h[t] - at(level, t) - expected) / factor[SD, t]
     u[last] = (h[last] - at(level, last) - factor[SHIFT, last]) / factor[SD, last]
-    return u
 
 
-@kernel
-def smooth(factor: Array, level: Column, rows: int) -> tuple[Array, Array]:
-    """The mean and variance of each state."""
+@in_place
+def smooth(factor: Array, level: Column, rows: int, mean: Array, variance: Array) -> None:
+    """Write the mean and variance of each state."""
     n = factor.shape[1] // rows
-    mean, variance = np.empty(n * rows), np.empty(n * rows)
     for i in range(rows):
         x = spread = 0.0
         for back in range(n):
@@ -116,29 +124,27 @@ def smooth(factor: Array, level: Column, rows: int) -> tuple[Array, Array]:
             x = factor[SHIFT, t] + factor[GAIN, t] * x
             spread = factor[SD, t] ** 2 + factor[GAIN, t] ** 2 * spread
             mean[t], variance[t] = x + at(level, t), spread
-    return mean, variance
 
 
-@reduction
-def log_prior_kernel(coefficients: Array, level: Column, marks: Marks, h: Array) -> Array:
-    """Each series' log prior density without its normalising constant."""
-    rows = coefficients.shape[1]
-    n = h.size // rows
-    out = np.empty(rows)
-    one = np.uint64(1)
-    for i in range(rows):
+@reduction_in_place
+def log_prior_kernel(
+    coefficients: Array, level: Column, marks: Marks, h: Array, out: Array
+) -> None:
+    """Write each series' log prior density without its normalising constant."""
+    n, one = h.size // out.size, np.uint64(1)
+    for i in range(out.size):
         phi, drift = coefficients[PHI, i], coefficients[DRIFT, i]
         first_mean = coefficients[FIRST_MEAN, i]
-        scale, first_scale = 1.0 / coefficients[SIGMA, i], 1.0 / coefficients[FIRST_SD, i]
-        total = ((h[i * n] - at(level, i * n) - at(first_mean, 0)) * at(first_scale, 0)) ** 2
+        sigma, first_sd = coefficients[SIGMA, i], coefficients[FIRST_SD, i]
+        total = ((h[i * n] - at(level, i * n) - at(first_mean, 0)) / at(first_sd, 0)) ** 2
         for t in range(np.uint64(i * n + 1), np.uint64((i + 1) * n)):
             s, x = t - np.uint64(i * n), h[t] - at(level, t)
             before = h[t - one] - at(level, t - one)
-            step = (x - at(drift, s) - at(phi, s) * before) * at(scale, s)
-            z = (x - at(first_mean, s)) * at(first_scale, s) if marks[t] & START else step
+            scale, first_scale = 1.0 / at(sigma, s), 1.0 / at(first_sd, s)  # hoisted if constant
+            step = (x - at(drift, s) - at(phi, s) * before) * scale
+            z = (x - at(first_mean, s)) * first_scale if marks[t] & START else step
             total += z * z
         out[i] = -0.5 * total
-    return out
 
 
 @kernel

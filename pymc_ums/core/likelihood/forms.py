@@ -1,18 +1,17 @@
 """Log-likelihoods as functions of a linear predictor ``eta``.
 
-Every observation law reduces to one of a few forms. A form holds columns (see
-:data:`~pymc_ums.core.simd.Column`), and evaluates all observations at once. Invalid parameters
-arrive as NaN and leave as NaN.
+Every observation law reduces to one of a few forms. A form holds columns (see `jit.Column`), and
+evaluates all observations at once. Invalid parameters arrive as NaN and leave as NaN.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from pymc_ums.core.numerics.jit import Array, Column, at, kernel
+from pymc_ums.core.numerics.jit import Array, Column, at, in_place
 from pymc_ums.core.numerics.simd import exp, softplus
 
 
@@ -43,9 +42,25 @@ class Form(ABC):
         """The kernel that a normal mixture should stand in for. It only shapes proposals."""
         return None
 
+    def in_matrices(self) -> Callable[[Array, Array, Array], None] | None:
+        """`log_density` for Numba, if it can be had: a function of (eta, columns, out).
+
+        A form that has one also has ``columns``, which become the rows of a matrix.
+        """
+        return None
+
+
+class _Closed(Form):
+    """A dataclass of columns, with a kernel of (eta, *columns, out)."""
+
+    @property
+    def columns(self) -> Collection[Column]:
+        """Its fields."""
+        return vars(self).values()
+
 
 @dataclass
-class LogGamma(Form):
+class LogGamma(_Closed):
     """``constant + nu c eta - exp(c eta + d)``. With ``d = -inf`` it is linear in eta."""
 
     constant: Column
@@ -54,14 +69,19 @@ class LogGamma(Form):
     d: Column
 
     def log_density(self, eta: Array) -> Array:
-        return _log_gamma(eta, self.constant, self.nu, self.c, self.d)
+        out = np.empty(eta.shape)
+        _log_gamma(eta, self.constant, self.nu, self.c, self.d, out)
+        return out
+
+    def in_matrices(self) -> Callable[[Array, Array, Array], None]:
+        return _log_gamma_in_matrices
 
     def kernel(self) -> Kernel:
         return Kernel(self.nu, self.c, self.d)
 
 
 @dataclass
-class LogBeta(Form):
+class LogBeta(_Closed):
     """``constant + a c eta - n log(1 + exp(c eta + d))``."""
 
     constant: Column
@@ -71,11 +91,16 @@ class LogBeta(Form):
     d: Column
 
     def log_density(self, eta: Array) -> Array:
-        return _log_beta(eta, self.constant, self.a, self.n, self.c, self.d)
+        out = np.empty(eta.shape)
+        _log_beta(eta, self.constant, self.a, self.n, self.c, self.d, out)
+        return out
+
+    def in_matrices(self) -> Callable[[Array, Array, Array], None]:
+        return _log_beta_in_matrices
 
 
 @dataclass
-class Gaussian(Form):
+class Gaussian(_Closed):
     """``constant - precision (eta - centre)^2 / 2``."""
 
     constant: Column
@@ -83,34 +108,47 @@ class Gaussian(Form):
     precision: Column
 
     def log_density(self, eta: Array) -> Array:
-        return _gaussian(eta, self.constant, self.centre, self.precision)
+        out = np.empty(eta.shape)
+        _gaussian(eta, self.constant, self.centre, self.precision, out)
+        return out
+
+    def in_matrices(self) -> Callable[[Array, Array, Array], None]:
+        return _gaussian_in_matrices
 
 
-@kernel
-def _log_gamma(eta: Array, constant: Column, nu: Column, c: Column, d: Column) -> Array:
-    out = np.empty(eta.shape)
+@in_place
+def _log_gamma(eta: Array, constant: Column, nu: Column, c: Column, d: Column, out: Array) -> None:
     for i in range(eta.shape[0]):
         for j in range(eta.shape[1]):
             scaled = at(c, j) * eta[i, j]
             out[i, j] = at(constant, j) + at(nu, j) * scaled - exp(scaled + at(d, j))
-    return out
 
 
-@kernel
-def _log_beta(eta: Array, constant: Column, a: Column, n: Column, c: Column, d: Column) -> Array:
-    out = np.empty(eta.shape)
+@in_place
+def _log_beta(
+    eta: Array, constant: Column, a: Column, n: Column, c: Column, d: Column, out: Array
+) -> None:
     for i in range(eta.shape[0]):
         for j in range(eta.shape[1]):
             scaled = at(c, j) * eta[i, j]
             out[i, j] = at(constant, j) + at(a, j) * scaled - at(n, j) * softplus(scaled + at(d, j))
-    return out
 
 
-@kernel
-def _gaussian(eta: Array, constant: Column, centre: Column, precision: Column) -> Array:
-    out = np.empty(eta.shape)
+@in_place
+def _gaussian(eta: Array, constant: Column, centre: Column, precision: Column, out: Array) -> None:
     for i in range(eta.shape[0]):
         for j in range(eta.shape[1]):
             gap = eta[i, j] - at(centre, j)
             out[i, j] = at(constant, j) - 0.5 * at(precision, j) * gap * gap
-    return out
+
+
+def _log_gamma_in_matrices(eta: Array, x: Array, out: Array) -> None:
+    _log_gamma(eta, x[0], x[1], x[2], x[3], out)
+
+
+def _log_beta_in_matrices(eta: Array, x: Array, out: Array) -> None:
+    _log_beta(eta, x[0], x[1], x[2], x[3], x[4], out)
+
+
+def _gaussian_in_matrices(eta: Array, x: Array, out: Array) -> None:
+    _gaussian(eta, x[0], x[1], x[2], out)

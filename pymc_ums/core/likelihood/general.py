@@ -33,6 +33,10 @@ class General(Form):
             density[~(density < np.inf)] = -np.inf
         return density
 
+    def in_matrices(self) -> Callable[[Array, Array, Array], None] | None:
+        offer = getattr(self.function, "in_matrices", None)
+        return offer() if offer and not self.walled else None
+
     def take(self, positions: Index) -> "General":
         return replace(self, columns=[x[positions] if x.ndim else x for x in self.columns])
 

@@ -13,8 +13,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import softmax
 
-from pymc_ums.core.numerics.jit import Array, Column, at, inline, kernel
-from pymc_ums.core.numerics.simd import LOG_2, log, rough_exp2
+from pymc_ums.core.gaussian.ar1 import Diagonal
+from pymc_ums.core.likelihood.forms import Kernel
+from pymc_ums.core.numerics.jit import Array, Column, at, in_place
+from pymc_ums.core.numerics.simd import LOG_2, rough_exp2
 
 Indicators = NDArray[np.uint8]
 Rows = NDArray[np.intp] | np.intp
@@ -126,121 +128,110 @@ PUBLISHED = _table(
 )
 
 
-@inline
-def _weight(components: Array, row: int, k: int, x: float) -> float:
-    # A rough exponential is enough: the acceptance ratio uses the very probabilities with which
-    # the indicators were drawn, so their error costs acceptance, never exactness.
-    row, k = np.uint64(row), np.uint64(k)  # type: ignore[assignment]
-    gap = x - components[row, k, _MEAN]
-    curvature = (0.5 / LOG_2) * components[row, k, _PRECISION]
-    return rough_exp2(components[row, k, _HEIGHT] - curvature * gap * gap)
+def draw_indicators(
+    table: Table,
+    rows: Rows,
+    exp_exp: Kernel,
+    eta: Array,
+    centre: Array,
+    uniforms: Array,
+    pseudo: Diagonal,
+) -> tuple[Indicators, Array]:
+    """Step (a) of the paper. Return the indicators and their log probabilities.
+
+    The chosen components, as pseudo-data in eta, overwrite ``pseudo``. An observation whose
+    ``centre`` lies where its mixture is inaccurate keeps what it has there. That choice does not
+    depend on ``eta``, so it needs no place in an acceptance ratio.
+    """
+    indicators, probability = np.empty(eta.size, np.uint8), uniforms.copy()
+    _weigh(*table[1:], rows, *exp_exp[1:], eta, True, indicators, probability, _workspace(table))
+    _as_pseudo_data(*table[1:], rows, *exp_exp, centre, indicators, probability, *pseudo)
+    return indicators, np.log(probability, out=probability)
 
 
-@kernel
+def indicator_log_probability(
+    table: Table, rows: Rows, exp_exp: Kernel, eta: Array, indicators: Indicators
+) -> Array:
+    """The log probability that `draw_indicators` would draw ``indicators`` at ``eta``."""
+    probability = np.empty(eta.size)
+    _weigh(*table[1:], rows, *exp_exp[1:], eta, False, indicators, probability, _workspace(table))
+    return np.log(probability, out=probability)
+
+
+def _workspace(table: Table) -> Array:
+    return np.empty((table.components.shape[1] + 3, _CHUNK))
+
+
+@in_place
 def _weigh(
     components: Array,
     summary: Array,
     rows: Rows,
-    start: int,
-    x: Array,
+    c: Column,
+    d: Column,
+    eta: Array,
+    draw: bool,
+    indicators: Indicators,
+    probability: Array,
     weights: Array,
-    total: Array,
-) -> int:
-    """Fill each component's weight and their total for one chunk; return the number of components.
+) -> None:
+    """Write the indicators' probabilities. To ``draw`` them first, those begin as uniform numbers.
 
-    The inner loop runs over observations, which are many and independent, so it vectorises.
+    The inner loops run over observations, which are many and independent, so they vectorise.
+    A rough exponential is enough: the acceptance ratio uses the very probabilities with which the
+    indicators were drawn, so their error costs acceptance, never exactness.
     """
-    size = 1
-    for j in range(x.size):
-        size = max(size, int(summary[at(rows, start + j), _SIZE]))
-        total[j] = 0.0
-    for k in range(size):
-        for j in range(x.size):
-            weight = _weight(components, at(rows, np.uint64(start + j)), k, x[j])
-            weights[k, j] = weight
-            total[j] += weight
-    return size
+    x, total, count = weights[-1], weights[-2], weights[-3]
+    for first in range(0, eta.size, _CHUNK):
+        start, size = np.uint64(first), 1.0
+        m = np.uint64(_CHUNK if first + _CHUNK < eta.size else eta.size - first)
+        for j in range(m):
+            x[j], total[j] = at(c, start + j) * eta[start + j] + at(d, start + j), 0.0
+            own = summary[np.uint64(at(rows, start + j)), _SIZE]
+            size = own if own > size else size
+        for k in range(np.uint64(size)):
+            for j in range(m):
+                row = np.uint64(at(rows, start + j))
+                gap, sharpness = x[j] - components[row, k, _MEAN], components[row, k, _PRECISION]
+                weight = rough_exp2(
+                    components[row, k, _HEIGHT] - 0.5 / LOG_2 * sharpness * gap * gap
+                )
+                weights[k, j] = weight
+                total[j] += weight
+        if draw:
+            for j in range(m):
+                x[j], count[j] = probability[start + j] * total[j], 0.0
+            for k in range(np.uint64(size - 1)):
+                for j in range(m):
+                    x[j] -= weights[k, j]
+                    count[j] += 1.0 if x[j] > 0.0 else 0.0
+            for j in range(m):
+                indicators[start + j] = np.int32(count[j])
+        for j in range(m):
+            chosen = indicators[start + j]
+            probability[start + j] = 1.0 if chosen == NO_MIXTURE else weights[chosen, j] / total[j]
 
 
-@kernel
-def draw_indicators(
+@in_place
+def _as_pseudo_data(
     components: Array,
     summary: Array,
     rows: Rows,
     nu: Column,
     c: Column,
     d: Column,
-    eta: Array,
     centre: Array,
-    uniforms: Array,
+    indicators: Indicators,
+    probability: Array,
     precision: Array,
     linear: Array,
-) -> tuple[Indicators, Array]:
-    """Step (a) of the paper. Return the indicators and their log probabilities.
-
-    The chosen components, as pseudo-data in eta, overwrite ``precision`` and ``linear``. An
-    observation whose ``centre`` lies where its mixture is inaccurate keeps what it has there. That
-    choice does not depend on ``eta``, so it needs no place in an acceptance ratio.
-    """
-    indicators, probability = np.empty(eta.size, np.uint8), np.empty(eta.size)
-    weights = np.empty((components.shape[1], _CHUNK))
-    x, total, rest, count = np.empty(_CHUNK), np.empty(_CHUNK), np.empty(_CHUNK), np.empty(_CHUNK)
-    for start in range(0, eta.size, _CHUNK):
-        m = min(_CHUNK, eta.size - start)
-        for j in range(m):
-            t = np.uint64(start + j)
-            x[j] = at(c, t) * eta[t] + at(d, t)
-        size = _weigh(components, summary, rows, start, x[:m], weights, total)
-        for j in range(m):
-            rest[j], count[j] = uniforms[np.uint64(start + j)] * total[j], 0.0
-        for k in range(size - 1):
-            for j in range(m):
-                rest[j] -= weights[k, j]
-                count[j] += 1.0 if rest[j] > 0.0 else 0.0
-        for j in range(m):
-            t = np.uint64(start + j)
-            row, chosen = np.uint64(at(rows, t)), np.uint64(np.int32(count[j]))
-            if summary[row, _LOWER] < at(c, t) * centre[t] + at(d, t) < summary[row, _UPPER]:
-                indicators[t], probability[t] = chosen, weights[chosen, j] / total[j]
-                sharpness = components[row, chosen, _PRECISION]
-                pull = sharpness * (components[row, chosen, _MEAN] - at(d, t))
-                precision[t] = at(c, t) ** 2 * sharpness
-                linear[t] = at(c, t) * (pull + at(nu, t) - summary[row, _NU])
-            else:
-                indicators[t], probability[t] = NO_MIXTURE, 1.0
-    _take_logs(probability)
-    return indicators, probability
-
-
-@kernel
-def indicator_log_probability(
-    components: Array,
-    summary: Array,
-    rows: Rows,
-    c: Column,
-    d: Column,
-    eta: Array,
-    indicators: Indicators,
-) -> Array:
-    """The log probability that `draw_indicators` would draw ``indicators`` at ``eta``."""
-    probability = np.empty(eta.size)
-    weights = np.empty((components.shape[1], _CHUNK))
-    x, total = np.empty(_CHUNK), np.empty(_CHUNK)
-    for start in range(0, eta.size, _CHUNK):
-        m = min(_CHUNK, eta.size - start)
-        for j in range(m):
-            t = np.uint64(start + j)
-            x[j] = at(c, t) * eta[t] + at(d, t)
-        _weigh(components, summary, rows, start, x[:m], weights, total)
-        for j in range(m):
-            t = np.uint64(start + j)
-            chosen = indicators[t]
-            probability[t] = 1.0 if chosen == NO_MIXTURE else weights[chosen, j] / total[j]
-    _take_logs(probability)
-    return probability
-
-
-@kernel
-def _take_logs(values: Array) -> None:
-    for j in range(values.size):
-        values[j] = log(values[j])
+) -> None:
+    for t in range(centre.size):
+        row, chosen = np.uint64(at(rows, t)), indicators[t]
+        if summary[row, _LOWER] < at(c, t) * centre[t] + at(d, t) < summary[row, _UPPER]:
+            sharpness = components[row, chosen, _PRECISION]
+            pull = sharpness * (components[row, chosen, _MEAN] - at(d, t))
+            precision[t] = at(c, t) * at(c, t) * sharpness
+            linear[t] = at(c, t) * (pull + at(nu, t) - summary[row, _NU])
+        else:
+            indicators[t], probability[t] = NO_MIXTURE, 1.0

@@ -8,7 +8,7 @@ import numpy as np
 from pymc_ums.core.gaussian.ar1 import Diagonal
 from pymc_ums.core.likelihood.forms import Form
 from pymc_ums.core.likelihood.general import is_walled
-from pymc_ums.core.numerics.jit import Array, Column, Index, at, kernel
+from pymc_ums.core.numerics.jit import Array, Column, Index, at, in_place
 
 NODES = math.sqrt(3) * np.array([[-1.0], [0.0], [1.0]])
 WEIGHTS = np.array([1, 4, 1]) / 6
@@ -34,14 +34,12 @@ class Term(NamedTuple):
 
     def predictor(self, h: Array) -> Array:
         """Each observation's eta. It may be ``h`` itself."""
-        if (
-            self.index is None
-            and type(self.offset) is type(self.slope) is float
-            and self[1:3] == (0, 1)
-        ):
+        _, offset, slope, index, _ = self
+        if index is None and type(offset) is type(slope) is float and offset == 0 and slope == 1:
             return h
-        size = h.size if self.index is None else self.index.size
-        return _predictor(self.offset, self.slope, self.index, h, size)
+        eta = np.empty(h.size if index is None else index.size)
+        predict(offset, slope, index, h, eta)
+        return eta
 
     def log_density(self, eta: Array) -> Array:
         """The log-likelihood at ``eta`` of shape (rows, observations)."""
@@ -67,24 +65,25 @@ class Term(NamedTuple):
     def parabolas(self, nodes: Array) -> Diagonal:
         """Pseudo-data in eta, with the log-likelihood's expected slope and curvature."""
         density = self.form.softened(nodes) if is_walled(self.form) else self.log_density(nodes)
-        return Diagonal(*_parabolas(nodes, density))
+        precision, linear = np.empty(nodes.shape[1]), np.empty(nodes.shape[1])
+        fit_parabolas(nodes, density, precision, linear)
+        return Diagonal(precision, linear)
 
     def add_to(self, total: Diagonal, own: Diagonal) -> None:
         """Add pseudo-data in eta to those of the states."""
-        _add_by_state(*total, *own, self.offset, self.slope, self.index)
+        add_by_state(*total, *own, self.offset, self.slope, self.index)
 
 
-@kernel
-def _predictor(offset: Column, slope: Column, index: Index | None, h: Array, size: int) -> Array:
-    eta = np.empty(size)
-    for j in range(size):
+@in_place
+def predict(offset: Column, slope: Column, index: Index | None, h: Array, eta: Array) -> None:
+    """Write `Term.predictor`."""
+    for j in range(eta.size):
         eta[j] = at(offset, j) + at(slope, j) * h[at(index, j)]
-    return eta
 
 
-@kernel
-def _parabolas(nodes: Array, density: Array) -> tuple[Array, Array]:
-    precision, linear = np.empty(nodes.shape[1]), np.empty(nodes.shape[1])
+@in_place
+def fit_parabolas(nodes: Array, density: Array, precision: Array, linear: Array) -> None:
+    """Write `Term.parabolas`, from the log density at the nodes."""
     for j in range(nodes.shape[1]):
         inverse = 1.0 / (nodes[2, j] - nodes[1, j])
         curvature = (2.0 * density[1, j] - density[0, j] - density[2, j]) * inverse * inverse
@@ -92,11 +91,10 @@ def _parabolas(nodes: Array, density: Array) -> tuple[Array, Array]:
         pull = 0.5 * (density[2, j] - density[0, j]) * inverse + curvature * nodes[1, j]
         finite = abs(pull) < np.inf
         precision[j], linear[j] = (curvature if finite else 0.0), (pull if finite else 0.0)
-    return precision, linear
 
 
-@kernel
-def _add_by_state(
+@in_place
+def add_by_state(
     total_precision: Array,
     total_linear: Array,
     precision: Array,
@@ -105,6 +103,7 @@ def _add_by_state(
     slope: Column,
     index: Index | None,
 ) -> None:
+    """See `Term.add_to`."""
     for j in range(precision.size):
         total_precision[at(index, j)] += at(slope, j) ** 2 * precision[j]
         total_linear[at(index, j)] += at(slope, j) * (linear[j] - precision[j] * at(offset, j))

@@ -1,5 +1,7 @@
 """Propose the whole path but for a few knots, with the parameters fixed."""
 
+import math
+
 import numpy as np
 
 from pymc_ums.core.approximation.gaussian import State
@@ -7,7 +9,8 @@ from pymc_ums.core.gaussian.algebra import KNOT, START, Marks, PseudoData
 from pymc_ums.core.likelihood import mixtures
 from pymc_ums.core.moves.indicators import Augmentation
 from pymc_ums.core.moves.metropolis import PathInfo, log_correction
-from pymc_ums.core.numerics.jit import Array, kernel
+from pymc_ums.core.numerics import noise
+from pymc_ums.core.numerics.jit import Array, reduction_in_place
 
 
 def block_move(
@@ -32,41 +35,40 @@ def block_move(
         pseudo = state.approximation.pseudo if augmentation is None else augmentation.pseudo
     # (b)(ii) Filter forwards, and sample backwards.
     law = prior.condition(pseudo, knots)
-    h = law.draw(rng.standard_normal(state.h.size))
+    h = law.draw(noise.normals(rng, state.h.size))
     proposal = State.at(state.approximation, h)
     # (b)(iii) Correct.
-    ratio = 0.0 if augmentation is None else augmentation.log_probability_ratio(h)
+    ratio = None if augmentation is None else augmentation.log_probability_ratio(h)
     log_ratio = log_correction(state, proposal, law, ratio)
-    uniforms = rng.random(knots.blocks)
-    acceptance = _accept_blocks(*state[1:], *proposal[1:], log_ratio, knots.marks, uniforms)
-    return proposal, PathInfo(acceptance, log_ratio)
+    acceptance = accept_blocks(*state[1:], *proposal[1:], log_ratio, knots.marks, rng.random())
+    return proposal, PathInfo(acceptance, log_ratio, h != state.h)
 
 
-@kernel
-def _accept_blocks(
+@reduction_in_place
+def accept_blocks(
     h: Array,
     likelihood: Array,
     new_h: Array,
     new_likelihood: Array,
     log_ratio: Array,
     marks: Marks,
-    uniforms: Array,
+    key: float,
 ) -> float:
     """Put the old path back wherever the new one is rejected. A NaN ratio rejects."""
     one = np.uint64(1)
     t, size = np.uint64(0), np.uint64(h.size)
-    block, accepted, proposed = 0, 0.0, 0.0
+    accepted, proposed = 0.0, 0.0
     while t < size:
-        first, total = t, log_ratio[t]
+        first, keep_new = t, False
         t += one
-        keep_new = False
         if not marks[first] & KNOT:
             while t < size and not marks[t] & (START | KNOT):
-                total += log_ratio[t]
                 t += one
-            probability = 1.0 if total >= 0.0 else np.exp(total) if total < 0.0 else 0.0
-            keep_new = uniforms[block] < probability
-            block += 1
+            total = 0.0
+            for s in range(first, t):
+                total += log_ratio[s]
+            probability = 1.0 if total >= 0.0 else math.exp(total) if total < 0.0 else 0.0
+            keep_new = noise.uniform(key, first) < probability
             accepted += probability * (t - first)
             proposed += t - first
         if not keep_new:

@@ -11,6 +11,7 @@ import numpy as np
 
 from pymc_ums.core.approximation.gaussian import Whitened
 from pymc_ums.core.moves.metropolis import probability
+from pymc_ums.core.numerics import noise
 
 
 def effects_move(
@@ -18,7 +19,7 @@ def effects_move(
 ) -> tuple[Whitened, float]:
     """Also return the acceptance probability."""
     u, old = now.u.copy(), now.u[effects]
-    new = u[effects] = math.sqrt(1 - step**2) * old + step * rng.standard_normal(old.size)
+    new = u[effects] = math.sqrt(1 - step**2) * old + step * noise.normals(rng, old.size)
     proposal = now.state.approximation.colour(u)
     gain = proposal.log_density.sum() - now.log_density.sum() + 0.5 * (new @ new - old @ old)
     acceptance = probability(gain) if gain < np.inf else 0.0

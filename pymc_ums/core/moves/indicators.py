@@ -10,6 +10,7 @@ from pymc_ums.core.gaussian.ar1 import Diagonal
 from pymc_ums.core.likelihood import mixtures
 from pymc_ums.core.likelihood.forms import Kernel
 from pymc_ums.core.likelihood.terms import Term
+from pymc_ums.core.numerics import noise
 from pymc_ums.core.numerics.jit import Array, Column
 
 
@@ -19,6 +20,11 @@ class _Drawn(NamedTuple):
     rows: mixtures.Rows
     indicators: mixtures.Indicators
     log_probability: Array
+
+
+def has_mixtures(state: State) -> bool:
+    """Does some term have a kernel for them?"""
+    return any(term.form.kernel() for term in state.model.terms)
 
 
 class Augmentation:
@@ -39,9 +45,8 @@ class Augmentation:
                 centre = centre.copy()
                 centre[term.inactive] = np.nan  # no mixture is trusted there
             own = by_term[position] = Diagonal(*(part.copy() for part in by_term[position]))
-            drawn = mixtures.draw_indicators(
-                *table[1:], rows, *exp_exp, eta, centre, rng.random(eta.size), *own
-            )
+            uniforms = noise.uniforms(rng, eta.size)
+            drawn = mixtures.draw_indicators(table, rows, exp_exp, eta, centre, uniforms, own)
             self._drawn.append(_Drawn(term, exp_exp, rows, *drawn))
         self.pseudo: PseudoData = (
             state.model.gather(by_term) if self._drawn else state.approximation.pseudo
@@ -50,9 +55,9 @@ class Augmentation:
     def log_probability_ratio(self, h: Array) -> Column:
         """By state, the indicators' log probability at ``h`` less that where they were drawn."""
         total: Column = 0.0
-        for term, (_, c, d), rows, indicators, before in self._drawn:
+        for term, exp_exp, rows, indicators, before in self._drawn:
             change = mixtures.indicator_log_probability(
-                *self._table[1:], rows, c, d, term.predictor(h), indicators
+                self._table, rows, exp_exp, term.predictor(h), indicators
             )
             change -= before
             change = term.by_state(change, h.size)

@@ -13,7 +13,7 @@ import numpy as np
 from pymc_ums.core.approximation.gaussian import State, Whitened
 from pymc_ums.core.moves.metropolis import probability
 from pymc_ums.core.moves.proposals import Proposal
-from pymc_ums.core.numerics.jit import Array, Index
+from pymc_ums.core.numerics.jit import Array, Column, Index
 
 
 class Block(NamedTuple):
@@ -50,34 +50,38 @@ class JointInfo(NamedTuple):
 
 
 def propose(
-    rng: np.random.Generator, block: Block, values: Array, walk: bool
+    rng: np.random.Generator, block: Block, values: Array, walk: bool, shift: Column = 0.0
 ) -> tuple[Array, Array]:
     """A step for the block's coordinates, and the log ratio of the proposal's densities."""
     if walk:
         return block.proposal.walk(rng, block.walk_scale), np.zeros(len(block.index))
-    residual = values[block.index]
+    residual = values[block.index] - shift
     if block.anchors.size:
         residual -= block.regression @ values[block.anchors]
-    draw, log_ratio = block.proposal.independent(rng, residual)
-    return draw - residual, log_ratio
+    return block.proposal.opposite(rng, residual)
 
 
 def joint_moves(
-    rng: np.random.Generator, now: Whitened, block: Block, walks: list[bool]
+    rng: np.random.Generator, now: Whitened, block: Block, walks: list[bool], shift: Column = 0.0
 ) -> tuple[Whitened, list[JointInfo]]:
-    """Metropolis-Hastings steps on a block: each a random walk, or an independent draw."""
-    return (_shared_moves if len(block.index) == 1 else _series_moves)(rng, now, block, walks)
+    """Metropolis-Hastings steps on a block: each a random walk, or a draw from its mixture.
+
+    For one group, the mixture has a ``shift``, which may depend on u: see `probes`.
+    """
+    if len(block.index) == 1:
+        return _shared_moves(rng, now, block, walks, shift)
+    return _series_moves(rng, now, block, walks)
 
 
 def _shared_moves(
-    rng: np.random.Generator, now: Whitened, block: Block, walks: list[bool]
+    rng: np.random.Generator, now: Whitened, block: Block, walks: list[bool], shift: Column
 ) -> tuple[Whitened, list[JointInfo]]:
     """For a block of one group."""
     infos = []
     for walk in walks:
-        step, log_ratio = propose(rng, block, now.state.values, walk)
+        step, log_ratio = propose(rng, block, now.state.values, walk, shift)
         values = now.state.values.copy()
-        values[block.index] += step
+        values[block.index] = values[block.index] + step
         if block.followers.size:
             values[block.followers] += block.carry @ step[0]
         approximation = now.state.approximation.approximator.at(values)
@@ -85,7 +89,7 @@ def _shared_moves(
         if math.isfinite(approximation.model.log_prior):
             proposal = approximation.colour(now.u)
             if (density := _total(proposal)) < np.inf:
-                acceptance = probability(density - _total(now) + log_ratio[0])
+                acceptance = probability(density - _total(now) + log_ratio.item())
             if rng.random() < acceptance:
                 now = proposal
             del proposal  # a rejected one is large, and the next is about to be made

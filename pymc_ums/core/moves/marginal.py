@@ -10,6 +10,7 @@ from pymc_ums.core.gaussian.algebra import PseudoData
 from pymc_ums.core.likelihood import mixtures
 from pymc_ums.core.moves.indicators import Augmentation
 from pymc_ums.core.moves.metropolis import PathInfo, log_correction, probability
+from pymc_ums.core.numerics import noise
 from pymc_ums.core.numerics.jit import Array, Index, kernel
 from pymc_ums.core.numerics.stencil import newton, stencil
 from pymc_ums.core.target import Target
@@ -17,6 +18,8 @@ from pymc_ums.core.target import Target
 MOST_NEWTON_STEPS = 8
 LONGEST_NEWTON_STEP = 4.0  # in sds
 CLOSE_ENOUGH = 0.7  # in sds: searching on after a step this short does not raise acceptance
+GUARD_WEIGHT, GUARD_DF = 0.02, 3.0
+"""A Student-t share of the proposals. The paper has none, and can stick in a parameter's tail."""
 
 
 class Laplace(NamedTuple):
@@ -47,23 +50,25 @@ def marginal_move(
     acceptance, laplace = np.nan, origin
     if alpha.size:
         laplace = find_mode(target, state.values, alpha, pseudo, origin)
-        both, density_ratio = _propose(
-            state.values, alpha, *laplace, rng.standard_normal(alpha.size)
-        )
+        z = rng.standard_normal(alpha.size)
+        if rng.random() < GUARD_WEIGHT:
+            z /= math.sqrt(rng.chisquare(GUARD_DF) / GUARD_DF)
+        both, density_ratio = _propose(state.values, alpha, *laplace, z)
         now, proposed = log_marginal(target, both, pseudo).tolist()
         acceptance = probability(proposed - now + density_ratio)
         if rng.random() < acceptance:
             approximation = approximation.approximator.at(both[1])
 
     # (b)(ii) Draw the path.
-    h = approximation.model.prior.factorise(pseudo).draw(rng.standard_normal(state.h.size))
+    h = approximation.model.prior.factorise(pseudo).draw(noise.normals(rng, state.h.size))
     proposal = State.at(approximation, h)
 
     # (b)(iii) Correct for the mixture: accept both, or neither.
     log_ratio = log_correction(state, proposal, pseudo, augmentation.log_probability_ratio(h))
-    path = PathInfo(probability(log_ratio.sum()), log_ratio)
-    state = proposal if rng.random() < path.acceptance else state
-    return state, MarginalInfo(path, acceptance, laplace.mean)
+    rate = probability(log_ratio.sum())
+    new = proposal if rng.random() < rate else state
+    path = PathInfo(rate, log_ratio, new.h != state.h)
+    return new, MarginalInfo(path, acceptance, laplace.mean)
 
 
 def log_marginal(target: Target, values: Array, pseudo: PseudoData) -> Array:
@@ -131,4 +136,12 @@ def _propose(
         both[0, alpha[a]] = values[alpha[a]]
         gap[a] -= values[alpha[a]]
     now = np.linalg.inv(root) @ gap
-    return both, 0.5 * np.sum(z * z - now * now).item()
+    return both, _log_proposal(now @ now, z.size) - _log_proposal(z @ z, z.size)
+
+
+@kernel
+def _log_proposal(squared_length: float, d: int) -> float:
+    half, power = GUARD_DF / 2, (GUARD_DF + d) / 2
+    guard = math.lgamma(power) - math.lgamma(half) - d / 2 * math.log(half)
+    guard += math.log(GUARD_WEIGHT) - power * math.log1p(squared_length / GUARD_DF)
+    return np.logaddexp(math.log1p(-GUARD_WEIGHT) - squared_length / 2, guard)

@@ -12,8 +12,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_ums.core.numerics.jit import Array, Column, at, kernel
+from pymc_ums.core.numerics import noise
+from pymc_ums.core.numerics.jit import Array, in_place, inline
 
+POINTS = 8  # see `Proposal.opposite`
 LARGEST_STRETCH = 3.0  # as a log
 # Component 0 is wide and heavy, so that no corner of the posterior is out of the proposal's reach.
 GUARD_WEIGHT, GUARD_SCALE, GUARD_DF = 0.04, 1.4, 3.0
@@ -47,7 +49,7 @@ class Proposal(NamedTuple):
     """A mixture of Student-t laws for each group."""
 
     weights: Array  # (groups, components)
-    df: Array  # (components,)
+    df: Array  # (components,): whole numbers, with the largest last
     means: Array  # (groups, components, d)
     roots: Array  # (groups, components, d, d): Cholesky factors of the scale matrices
     log_constants: Array  # (groups, components)
@@ -88,12 +90,24 @@ class Proposal(NamedTuple):
         """(groups, d): of the fitted mixture."""
         return np.linalg.norm(self.roots[:, 0], axis=2) / GUARD_SCALE
 
-    def independent(self, rng: np.random.Generator, x: Array) -> tuple[Array, Array]:
-        """A fresh draw for each group, and ``log q(x) - log q(draw)``."""
-        uniforms, normals = rng.random(len(x)), rng.standard_normal(x.shape)
-        size = len(x) if len(x) > 1 else None  # a scalar draw costs a fraction of an array's
-        guard, usual = rng.chisquare(GUARD_DF, size), rng.chisquare(self.df[-1], size)
-        return _independent(*self, x, uniforms, normals, guard, usual)
+    def opposite(self, rng: np.random.Generator, x: Array) -> tuple[Array, Array]:
+        """For each group, a step to a draw that tends to lie opposite ``x``; and ``log q(x)`` less
+        that of the draw.
+
+        Fresh draws make up `POINTS` points with ``x``. Those are paired off by a rule that does not
+        know which of them is ``x``, so the step to its partner is reversible under q, like an
+        independent draw. Its negative correlation cancels the positive one of the rejections.
+        The rule looks at directions alone, and leaves the distance from the mean independent.
+        """
+        step, room = x.copy(), self.room()
+        step_opposite(rng.random(), tuple(self), step, room)
+        return step, room[-1]
+
+    def room(self) -> tuple[Array, Array, Array]:
+        """For `step_opposite`: its normal numbers, the points over their directions, the ratio."""
+        groups, _, d = self.means.shape
+        z = np.empty(POINTS * (d + int(self.df[-1]) + 3))
+        return z, np.empty((2 * POINTS, d)), np.empty(groups)
 
     def walk(self, rng: np.random.Generator, scale: Array) -> Array:
         """A symmetric step for each group: shaped like the posterior, or along one axis.
@@ -105,14 +119,9 @@ class Proposal(NamedTuple):
         if rng.random() < 0.5:
             return (roots @ normals)[..., 0] * (scale * 2 ** rng.uniform(-2, 0.3))[:, None]
         step, axis = np.zeros((groups, d)), rng.integers(d)
-        sd = GUARD_SCALE * self.sd[:, axis]
+        sd = np.sqrt(np.square(roots[:, axis]).sum(axis=1))
         step[:, axis] = normals[:, 0, 0] * sd * scale * 2 ** rng.uniform(-1, 3)
         return step
-
-    def squared_length(self, step: Array) -> Array:
-        """Per dimension, in posterior sds."""
-        whitened = np.linalg.solve(self.roots[:, 0], step[..., None])[..., 0]
-        return GUARD_SCALE**2 * np.mean(whitened**2, axis=1)
 
 
 def moments(mixture: Components) -> tuple[Array, Array]:
@@ -148,69 +157,97 @@ def cholesky(matrices: Array) -> Array:
     return np.linalg.cholesky(matrices * (1 + 1e-12 * np.eye(matrices.shape[-1])))
 
 
-@kernel
-def _stretch(centre: Array, slopes: Array, x: Array, direction: float) -> tuple[Array, float]:
-    """Apply a funnel (direction 1) or undo it (-1). Also return its log Jacobian."""
-    out, log_jacobian = np.empty(x.size), 0.0
+@inline
+def _stretch(centre: Array, slopes: Array, x: Array, direction: float, out: Array) -> float:
+    """Apply a funnel (direction 1) or undo it (-1). Return its log Jacobian."""
+    log_jacobian = 0.0
     for a in range(x.size):
         stretch = 0.0
         for b in range(x.size):
             stretch += slopes[a, b] * (x[b] - centre[b])
-        stretch = min(max(stretch, -LARGEST_STRETCH), LARGEST_STRETCH)
-        out[a] = centre[a] + (x[a] - centre[a]) * np.exp(direction * stretch)
+        if abs(stretch) > LARGEST_STRETCH:
+            stretch = math.copysign(LARGEST_STRETCH, stretch)
+        out[a] = centre[a] + (x[a] - centre[a]) * math.exp(direction * stretch)
         log_jacobian += stretch
-    return out, log_jacobian
+    return log_jacobian
 
 
-@kernel
-def _log_density(
-    weights: Array, df: Array, means: Array, roots: Array, log_constants: Array, x: Array
-) -> float:
-    total, white = -np.inf, np.empty(x.size)
-    for k in range(weights.size):
-        length = 0.0
-        for a in range(x.size):
-            rest = x[a] - means[k, a]
-            for b in range(a):
-                rest -= roots[k, a, b] * white[b]
-            white[a] = rest / roots[k, a, a]
-            length += white[a] ** 2
-        shape = -0.5 * (df[k] + x.size) * np.log1p(length / df[k])
-        total = np.logaddexp(total, np.log(weights[k]) + log_constants[k] + shape)
-    return total
+@inline
+def whiten(mean: Array, root: Array, x: Array, white: Array) -> float:
+    """Solve ``root @ white = x - mean``, and return the solution's squared length."""
+    length = 0.0
+    for a in range(x.size):
+        rest = x[a] - mean[a]
+        for b in range(a):
+            rest -= root[a, b] * white[b]
+        white[a] = rest / root[a, a]
+        length += white[a] * white[a]
+    return length
 
 
-@kernel
-def _independent(
-    weights: Array,
-    df: Array,
-    means: Array,
-    roots: Array,
-    log_constants: Array,
-    centres: Array,
-    slopes: Array,
-    x: Array,
-    uniforms: Array,
-    normals: Array,
-    guard_chi2: Column,
-    usual_chi2: Column,
-) -> tuple[Array, Array]:
-    draw, log_ratio = np.empty(x.shape), np.empty(x.shape[0])
-    for g in range(x.shape[0]):
-        k, rest = 0, uniforms[g] - weights[g, 0]
-        while rest > 0.0 and k + 1 < df.size:
-            k += 1
-            rest -= weights[g, k]
-        stretch = np.sqrt(df[k] / (at(guard_chi2, g) if df[k] == GUARD_DF else at(usual_chi2, g)))
-        for a in range(x.shape[1]):
-            draw[g, a] = means[g, k, a]
-            for b in range(a + 1):
-                draw[g, a] += stretch * roots[g, k, a, b] * normals[g, b]
-        straight, jacobian_before = _stretch(centres[g], slopes[g], x[g], -1.0)
-        before = _log_density(weights[g], df, means[g], roots[g], log_constants[g], straight)
-        after = _log_density(weights[g], df, means[g], roots[g], log_constants[g], draw[g])
-        bent, jacobian_after = _stretch(centres[g], slopes[g], draw[g], 1.0)
-        for a in range(x.shape[1]):
-            draw[g, a] = bent[a]
-        log_ratio[g] = (before - jacobian_before) - (after - jacobian_after)
-    return draw, log_ratio
+@inline
+def _draw(weights: Array, df: Array, means: Array, roots: Array, z: Array, out: Array) -> None:
+    """From one group's mixture, by the normal numbers ``z``. The last of them is not used."""
+    uniform = math.exp(-0.5 * (z[-2] * z[-2] + z[-3] * z[-3]))
+    k, rest, chi2 = 0, uniform - weights[0], 0.0
+    while rest > 0.0 and k + 1 < df.size:
+        k += 1
+        rest -= weights[k]
+    for j in range(out.size, out.size + int(df[k])):
+        chi2 += z[j] * z[j]
+    for a in range(out.size):
+        spread = 0.0
+        for b in range(a + 1):
+            spread += roots[k, a, b] * z[b]
+        out[a] = means[k, a] + math.sqrt(df[k] / chi2) * spread
+
+
+@inline
+def _partner(directions: Array) -> int:
+    """Pair off the rows, the most opposite first, and return the one that row 0 gets."""
+    taken = 0  # a bit for each row
+    while True:
+        least, one, other = np.inf, 0, 1
+        for i in range(POINTS):
+            for j in range(i + 1, POINTS):
+                if not taken & (1 << i | 1 << j):
+                    cosine = 0.0
+                    for a in range(directions.shape[1]):
+                        cosine += directions[i, a] * directions[j, a]
+                    if cosine < least:
+                        least, one, other = cosine, i, j
+        if one == 0:
+            return other
+        taken |= 1 << one | 1 << other
+
+
+@in_place
+def step_opposite(
+    key: float, proposal: tuple[Array, ...], x: Array, room: tuple[Array, ...]
+) -> None:
+    """See `Proposal.opposite`. The step overwrites ``x``."""
+    weights, df, means, roots, log_constants, centres, slopes = proposal
+    normals, points, work, log_ratios = room[0], room[1][:POINTS], room[1][POINTS:], room[2]
+    width, d = normals.size // POINTS, x.shape[1]
+    for g in range(len(x)):
+        noise.fill_normals(noise.key(key, g), normals)
+        log_ratio = -_stretch(centres[g], slopes[g], x[g], -1.0, points[0])
+        for i in range(POINTS):
+            z = normals[i * width : (i + 1) * width]
+            if i:
+                _draw(weights[g], df, means[g], roots[g], z, points[i])
+            length = math.sqrt(whiten(means[g, 0], roots[g, 0], points[i], work[i]))
+            for a in range(d):  # the noise breaks the ties that one dimension would have
+                work[i, a] *= (1.0 + 0.01 * z[-1]) / length
+        chosen = _partner(work)
+        for i, sign in ((0, 1.0), (chosen, -1.0)):
+            total = -np.inf
+            for k in range(df.size):
+                length = whiten(means[g, k], roots[g, k], points[i], work[0])
+                height = log_constants[g, k] - 0.5 * (df[k] + d) * math.log1p(length / df[k])
+                total = np.logaddexp(total, np.log(weights[g, k]) + height)
+            log_ratio += sign * total
+        log_ratio += _stretch(centres[g], slopes[g], points[chosen], 1.0, work[0])
+        log_ratios[g] = log_ratio
+        for a in range(d):
+            x[g, a] = work[0, a] - x[g, a]

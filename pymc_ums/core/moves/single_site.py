@@ -3,6 +3,7 @@
 import numpy as np
 
 from pymc_ums.core.approximation.gaussian import State
+from pymc_ums.core.numerics import noise
 from pymc_ums.core.numerics.jit import Array
 
 
@@ -15,8 +16,8 @@ def single_site_move(
     Also return which states moved.
     """
     approximation, prior, size = state.approximation, state.model.prior, state.h.size
-    steps = (rng.random(size) - 0.5) * 8.0 ** rng.uniform(0.3, 1.3)
+    steps = (noise.uniforms(rng, size) - 0.5) * 8.0 ** rng.uniform(0.3, 1.3)
     pseudo = prior.no_data() if wide else approximation.pseudo
     proposal = State.at(approximation, prior.jitter(state.h, steps, pseudo))
-    prior.accept_in_turn(*state[1:], *proposal[1:], rng.standard_exponential(size))
+    prior.accept_in_turn(*state[1:], *proposal[1:], -np.log(noise.uniforms(rng, size)))
     return proposal, proposal.h != state.h

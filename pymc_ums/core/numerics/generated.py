@@ -5,7 +5,6 @@ import inspect
 import os
 import sys
 import tempfile
-from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from types import ModuleType
@@ -29,17 +28,23 @@ def _library() -> bytes:
 
 
 @cache
-def compiled(source: str, signature: tuple[Any, ...], folder: Path) -> Callable[..., Any]:
-    """The function ``loop`` of ``source``. Numba's cache needs a file, which goes in ``folder``."""
+def compiled(source: str, signature: tuple[Any, ...], folder: Path) -> ModuleType:
+    """The module of ``source``, with its function ``loop`` compiled.
+
+    Numba's cache needs a file, which goes in ``folder``.
+    """
     text = HEADER + source
     name = f"pymc_ums_loop_{hashlib.sha256(_library() + text.encode()).hexdigest()[:32]}"
     file = folder / f"{name}.py"
     module = sys.modules[name] = ModuleType(name)
     exec(compile(text, file, "exec"), module.__dict__)
-    loop = jit.kernel(module.loop) if _store(file, text) else numba.njit(**jit.OPTIONS)(module.loop)
+    loop = (
+        jit.in_place(module.loop) if _store(file, text) else numba.njit(**jit.OPTIONS)(module.loop)
+    )
     loop.compile(signature)
     loop.disable_compile()
-    return loop
+    vars(module)["loop"] = loop
+    return module
 
 
 def _store(file: Path, text: str) -> bool:

@@ -1,4 +1,8 @@
-"""How our loops are compiled, and the types of their arguments."""
+"""How our loops are compiled, and the types of their arguments.
+
+The kernels of a sweep write to arrays that they are given. One that makes its own is slower to
+call, and takes half as long again to compile.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -31,9 +35,17 @@ def cached(**options: Any) -> Callable[[Callable[..., Any]], Any]:
 # Fused multiply-adds only: the rest of fastmath would assume away the NaN that rejects a move.
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
 kernel = cached(**OPTIONS)
-inline = numba.njit(**OPTIONS, forceinline=True)
+# One that makes and returns no array needs no reference counts, which are most of its code.
+_IN_PLACE: dict[str, Any] = {"_nrt": False, "no_cfunc_wrapper": True}
+in_place = cached(**OPTIONS, **_IN_PLACE)
+# These two are for kernels alone to call. With no entry from Python, they compile faster.
+_INNER: dict[str, Any] = OPTIONS | _IN_PLACE | {"no_cpython_wrapper": True}
+inline = numba.njit(**_INNER, forceinline=True)
+helper = numba.njit(**_INNER)
 # A sum vectorises only if its terms may be reordered.
-reduction = cached(error_model="numpy", fastmath={"contract", "reassoc"})
+_REORDERED: dict[str, Any] = OPTIONS | {"fastmath": {"contract", "reassoc"}}
+reduction = cached(**_REORDERED)
+reduction_in_place = cached(**_REORDERED, **_IN_PLACE)
 
 
 def at(column: Any, j: Any) -> Any:

@@ -28,12 +28,14 @@ def _bitcast(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 
 
 @intrinsic
-def _bits(context: Any, x: Any) -> Any:
+def to_bits(context: Any, x: Any) -> Any:
+    """The integer with the same bits as a float."""
     return types.int64(types.float64), _bitcast
 
 
 @intrinsic
-def _from_bits(context: Any, x: Any) -> Any:
+def from_bits(context: Any, x: Any) -> Any:
+    """The inverse of `to_bits`."""
     return types.float64(types.int64), _bitcast
 
 
@@ -52,7 +54,7 @@ def exp(x: float) -> float:
     rounded = x * (1 / LOG_2) + _ROUNDER
     power = rounded - _ROUNDER
     rest = (x - power * _LOG_2_HIGH) - power * _LOG_2_LOW
-    value = polynomial(rest, _EXP_SERIES) * _from_bits((_bits(rounded) + 1023) << 52)
+    value = polynomial(rest, _EXP_SERIES) * from_bits((to_bits(rounded) + 1023) << 52)
     value = 0.0 if x < -708.0 else value
     return np.inf if x > 709.0 else value
 
@@ -63,14 +65,14 @@ def rough_exp2(x: float) -> float:
     x = x if x > -1000.0 else -1000.0
     rounded = x + _ROUNDER
     rest = x - (rounded - _ROUNDER)
-    return _from_bits(_bits(polynomial(rest, _ROUGH_SERIES)) + (_bits(rounded) << 52))
+    return from_bits(to_bits(polynomial(rest, _ROUGH_SERIES)) + (to_bits(rounded) << 52))
 
 
 @inline
 def log(x: float) -> float:
     """``log(x)`` to about 2 ulp, for x positive, finite and not subnormal. NaN stays NaN."""
-    power = (_bits(x) - _SQRT_HALF_BITS) >> 52
-    mantissa = _from_bits(_bits(x) - (power << 52))
+    power = (to_bits(x) - _SQRT_HALF_BITS) >> 52
+    mantissa = from_bits(to_bits(x) - (power << 52))
     s = (mantissa - 1.0) / (mantissa + 1.0)
     return np.int32(power) * LOG_2 + s * polynomial(s * s, _ATANH_SERIES) + (x - x)
 

@@ -5,8 +5,9 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 
-from pymc_ums.core.numerics.jit import Array, kernel
+from pymc_ums.core.numerics.jit import Array
 
 SPACING = 0.25
 """In units of the basis, whose vectors are about one posterior sd long."""
@@ -36,24 +37,14 @@ def stencil(d: int, cross_terms: bool = True) -> Stencil:
     return Stencil(SPACING * points, gradient / SPACING, hessian.reshape(-1, d * d) / SPACING**2)
 
 
-@kernel
+@register_jitable
 def newton(gradient: Array, hessian: Array, values: Array) -> tuple[Array, Array]:
     """From finite values on a stencil, a root of the inverse Hessian and the step in its units.
 
     The step uphill is ``root @ step``. Curvature of the wrong sign counts by its size, and very
     little of it as a little, so the root always exists.
     """
-    d = gradient.shape[1]
-    slope, curvature = np.zeros(d), np.zeros(d * d)
-    for point in range(values.size):
-        for a in range(d):
-            slope[a] += (values[point] - values[0]) * gradient[point, a]
-        for a in range(d * d):
-            curvature[a] += (values[point] - values[0]) * hessian[point, a]
-    sizes, axes = np.linalg.eigh(curvature.reshape(d, d))
-    root, step = np.empty((d, d)), np.zeros(d)
-    for a in range(d):
-        for b in range(d):
-            root[a, b] = axes[a, b] / np.sqrt(max(abs(sizes[b]), 0.02))
-            step[b] += slope[a] * root[a, b]
-    return root, step
+    d, gains = gradient.shape[1], values - values[0]
+    sizes, axes = np.linalg.eigh((gains @ hessian).reshape(d, d))
+    root = np.ascontiguousarray(axes) / np.sqrt(np.maximum(np.abs(sizes), 0.02))
+    return root, (gains @ gradient) @ root

@@ -2,42 +2,46 @@
 
 import numpy as np
 
-from pymc_ums.core.approximation.gaussian import State, Whitened
+from pymc_ums.core.approximation.gaussian import State
+from pymc_ums.core.approximation.slots import fits
 from pymc_ums.core.likelihood import mixtures
 from pymc_ums.core.moves import loosened
 from pymc_ums.core.moves.block import block_move
+from pymc_ums.core.moves.compiled import CompiledMoves
 from pymc_ums.core.moves.effects import effects_move
-from pymc_ums.core.moves.joint import joint_moves
+from pymc_ums.core.moves.indicators import has_mixtures
+from pymc_ums.core.moves.joint import Block, JointInfo, joint_moves
 from pymc_ums.core.moves.metropolis import PathInfo
 from pymc_ums.core.moves.single_site import single_site_move
-from pymc_ums.core.numerics.jit import Index
+from pymc_ums.core.numerics.jit import Array, Index
 from pymc_ums.core.sampler.chain import DrawInfo, Sampler
-from pymc_ums.core.tuning import skewness, step_sizes, windows
+from pymc_ums.core.tuning import probe_fit, skewness, step_sizes, windows
 from pymc_ums.core.tuning.records import AdaptiveTuning, Plan
 from pymc_ums.core.tuning.warm_start import WarmStart, blocks
 
 SINGLE_SITE_SHARE = 0.1
-LONE_MIXTURE_SHARE = 0.1  # of the draws that have a single sweep
+MIXTURE_SHARE = 0.1  # of the sweeps, where the Gaussian block move does well
 ENOUGH = 0.8  # of the effects' own step: if all innovations take that much, they need none
 
 
 class AdaptiveSampler(Sampler[AdaptiveTuning]):
     """A draw is a few sweeps. Tuning sets how many, the proposals, the knots and the centres."""
 
+    _compiled: CompiledMoves | None = None
+
     def blocks(self) -> list[Index]:
         return blocks(self.target.layout.shared, self.target.layout.series)
 
     def begin(self, start: WarmStart) -> AdaptiveTuning:
-        tuning = windows.begin(self.target, self.blocks(), start)
-        # Where the data are another step's draws, the approximation has to follow them.
-        follows = self.one_sweep and not self.target.scalar and bool(start.centres)
-        return tuning._replace(typical=start.values) if follows else tuning
+        return windows.begin(self.target, self.blocks(), start)
 
     def finish(self, tuning: AdaptiveTuning) -> AdaptiveTuning:
         return windows.finish(tuning, self.target)
 
     def rehearse(self) -> tuple[State, AdaptiveTuning]:
         state, tuning = super().rehearse()
+        if self._compiled is not None:  # the sweeps may have left the other moves uncalled
+            _move_parameters(np.random.default_rng(0), state, tuning, tune=True)
         skewness.rehearse(tuning, state)
         return state, tuning
 
@@ -49,27 +53,43 @@ class AdaptiveSampler(Sampler[AdaptiveTuning]):
         tune: bool,
         lead_in: bool,
     ) -> tuple[State, DrawInfo, AdaptiveTuning]:
-        count = 1 if self.one_sweep else tuning.sweeps
-        path, parameters, moved = 0.0, 0.0, np.zeros(state.h.size, bool)
+        count, compiled = 1 if self.one_sweep else tuning.sweeps, self._compiled_for(state, tuning)
+        alternate = count > 1 and tuning.findings.knotty
+        path, parameters, moved = 0.0, 0.0, np.empty(0, bool)
         for sweep in range(count):
-            # The first sweep draws the path from the mixtures. Their indicators remember the old
-            # path, so further sweeps alternate with the memoryless Gaussian approximation.
-            before = state.h
-            mixed = sweep % 2 == 0 if count > 1 else rng.random() < LONE_MIXTURE_SHARE
-            state, info, tuning = _move_path(rng, state, tuning, tune, mixed)
-            moved |= state.h != before
-            moved[state.approximation.target.effects] = True  # they count as parameters
-            del before
+            # The mixtures fit the likelihood better, but cost more, and their indicators remember
+            # the old path. So even where they are needed, they alternate with the Gaussian move.
+            mixed = sweep % 2 == 0 if alternate else rng.random() < MIXTURE_SHARE
             if rng.random() < SINGLE_SITE_SHARE:
                 state, _ = single_site_move(rng, state)
-            state, acceptance, tuning = _move_parameters(rng, state, tuning, tune)
+            made = None
+            if mixed or compiled is None:
+                state, made, tuning = _move_path(rng, state, tuning, tune, mixed)
+                info = made
+            if compiled is None:
+                state, acceptance, tuning = _move_parameters(rng, state, tuning, tune)
+            else:
+                state, info, acceptance, tuning = _finish(rng, compiled, state, made, tuning, tune)
+            moved = moved | info.moved if sweep else info.moved
             path, parameters = path + info.acceptance, parameters + acceptance
             if tune:
                 tuning = windows.record_sweep(tuning, state)
         if tune:
             tuning = windows.record_draw(rng, tuning, state, lead_in)
+        moved[self.target.effects] = True  # they count as parameters
         drawn = DrawInfo(path / count, parameters / count, count, moved, info.log_ratio)
         return state, drawn, tuning
+
+    def _compiled_for(self, state: State, tuning: AdaptiveTuning) -> CompiledMoves | None:
+        """If there is one plan, of one group, and an approximation that slots can hold."""
+        compiled, plans = self._compiled, tuning.plans
+        if len(plans) != 1 or len(plans[0].block.index) != 1:
+            return None
+        approximator, probes = state.approximation.approximator, plans[0].probes
+        ends = probes and probes.ends
+        if not (compiled and compiled.approximator is approximator and compiled.ends is ends):
+            self._compiled = CompiledMoves(state, probes) if fits(state.approximation) else None
+        return self._compiled
 
 
 def _move_path(
@@ -77,6 +97,8 @@ def _move_path(
 ) -> tuple[State, PathInfo, AdaptiveTuning]:
     if mixed and loosened.suits(state):
         return *loosened.loosened_move(rng, state, tuning.gaussian_knots.cost), tuning
+    # With no mixture to draw from, it is a Gaussian move, and has that one's knots.
+    mixed = mixed and has_mixtures(state)
     knots = tuning.mixture_knots if mixed else tuning.gaussian_knots
     table = mixtures.REFITTED if mixed else None
     state, info = block_move(rng, state, knots.cost, knots.budget, table)
@@ -108,21 +130,48 @@ def _move_parameters(
             step = step_sizes.after_effects_move(tuning.path_step, rate)
             tuning = tuning._replace(path_step=step)
     for plan in tuning.plans:
-        now, accepted, plan = _follow(rng, now, plan, tune)
-        rates += accepted
-        plans.append(plan)
+        block, walks = _choose(rng, plan)
+        reading, shift = np.empty(0), np.zeros(1)
+        if plan.probes is not None:
+            reading = plan.probes.read(state.approximation.approximator, now.u)
+            shift = plan.probes.shift(reading)
+        now, infos = joint_moves(rng, now, block, walks, shift if block is plan.block else 0.0)
+        rates += [info.rate for info in infos]
+        plans.append(_learn(plan, block, infos, reading) if tune else plan)
     tuning = tuning._replace(plans=tuple(plans)) if tune else tuning
     return now.state, sum(rates) / len(rates), tuning
 
 
-def _follow(
-    rng: np.random.Generator, now: Whitened, plan: Plan, tune: bool
-) -> tuple[Whitened, list[float], Plan]:
+def _finish(
+    rng: np.random.Generator,
+    compiled: CompiledMoves,
+    state: State,
+    made: PathInfo | None,
+    tuning: AdaptiveTuning,
+    tune: bool,
+) -> tuple[State, PathInfo, float, AdaptiveTuning]:
+    """A sweep in one call: a Gaussian block move unless one was ``made``, and the joint moves."""
+    (plan,), knots = tuning.plans, tuning.gaussian_knots
+    block, walks = _choose(rng, plan)
+    state, (path, infos, reading) = compiled(
+        rng, state, None if made else knots[:2], block, walks, plan.probes, block is plan.block
+    )
+    if tune:
+        knots = knots if made else step_sizes.after_block_move(knots, path)
+        tuning = tuning._replace(gaussian_knots=knots, plans=(_learn(plan, block, infos, reading),))
+    return state, made or path, sum([info.rate for info in infos]) / len(infos), tuning
+
+
+def _choose(rng: np.random.Generator, plan: Plan) -> tuple[Block, list[bool]]:
+    """The block for this sweep's joint moves, and which of those are random walks."""
     if plan.ridges and rng.random() < plan.ridge_share:
-        now, infos = joint_moves(rng, now, plan.ridges[rng.integers(len(plan.ridges))], [False])
-        plan = step_sizes.after_ridge_move(plan, infos[0]) if tune else plan
-    else:
-        walks = [rng.random() < plan.walk_share for _ in range(plan.moves)]
-        now, infos = joint_moves(rng, now, plan.block, walks)
-        plan = step_sizes.after_joint_moves(plan, infos) if tune else plan
-    return now, [info.rate for info in infos], plan
+        return plan.ridges[int(rng.random() * len(plan.ridges))], [False]
+    return plan.block, [rng.random() < plan.walk_share for _ in range(plan.moves)]
+
+
+def _learn(plan: Plan, block: Block, infos: list[JointInfo], reading: Array) -> Plan:
+    if plan.probes is not None:
+        plan = plan._replace(probes=probe_fit.note(plan.probes, reading))
+    if block is plan.block:
+        return step_sizes.after_joint_moves(plan, infos)
+    return step_sizes.after_ridge_move(plan, infos[0])

@@ -1,7 +1,7 @@
 """What the two methods share: the warm start, and the life of a chain from tuning to draws."""
 
 from abc import ABC, abstractmethod
-from typing import Generic, NamedTuple, TypeVar, cast
+from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 from pymc_ums.core.approximation import skewed
 from pymc_ums.core.approximation.gaussian import Approximator, State
 from pymc_ums.core.moves.single_site import single_site_move
-from pymc_ums.core.numerics.jit import Array, Index, kernel
+from pymc_ums.core.numerics.jit import Array, Index
 from pymc_ums.core.target import Target
+from pymc_ums.core.tuning.dispersal import dispersed
 from pymc_ums.core.tuning.records import AdaptiveTuning, Memory, PaperTuning
 from pymc_ums.core.tuning.walls import move_inside
 from pymc_ums.core.tuning.warm_start import WarmStart, cold_start, warm_start
@@ -21,6 +22,7 @@ LEAD_IN = 40
 The path then stays in the posterior's bulk and draws those variables to it. Otherwise the path
 would fit itself to their hostile start, and both would creep away from it together.
 """
+LONGEST_KEPT = 200_000  # states, up to which one chain's warm start is kept for the next
 Tuning = TypeVar("Tuning", AdaptiveTuning, PaperTuning)
 
 
@@ -38,10 +40,16 @@ class Sampler(ABC, Generic[Tuning]):
     """A method for one target. It holds only caches: a chain is its point and its `Memory`."""
 
     def __init__(self, target: Target, one_sweep: bool = False) -> None:
-        """``one_sweep`` a draw suits a caller that takes turns with other steps."""
+        """``one_sweep`` a draw suits a path that mixes only together with other steps' paths."""
         self.target, self.one_sweep = target, one_sweep
+        self.chain = 0  # its number among those of a run
         self._latest: State | None = None
         self._approximator: Approximator | None = None
+        self._first: tuple[Array, WarmStart] | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Without the caches, which may hold the addresses of compiled functions."""
+        return type(self), (self.target, self.one_sweep)
 
     @abstractmethod
     def blocks(self) -> list[Index]:
@@ -71,7 +79,7 @@ class Sampler(ABC, Generic[Tuning]):
         """
         target, foreign = self.target, self.target.layout.foreign
         if memory is None:
-            start = warm_start(target, values if tune else target.default, self.blocks(), True)
+            start = self._warm_start(rng, values if tune else target.default, tune)
             memory = Memory(self.begin(start), LEAD_IN * (foreign.size > 0), start.values[foreign])
             if tune:
                 values, h = self._jump(rng, start, values, h)
@@ -94,9 +102,18 @@ class Sampler(ABC, Generic[Tuning]):
         start, rng = cold_start(self.target, self.blocks()), np.random.default_rng(0)
         approximation = Approximator(self.target, start.centres).at(start.values)
         state, _ = single_site_move(rng, State.at(approximation, approximation.factor.solve()))
-        _same(state.h, state.h)
         state, _, tuning = self.sweeps(rng, state, self.begin(start), tune=True, lead_in=False)
         return state, tuning
+
+    def _warm_start(self, rng: np.random.Generator, values: Array, tune: bool) -> WarmStart:
+        """The first chain climbs from ``values``, and the others try elsewhere too."""
+        target, first = self.target, self._first
+        if first is None or not np.array_equal(first[0], values):
+            first = values.copy(), warm_start(target, values, self.blocks(), True)
+            self._first = first if target.marks.size <= LONGEST_KEPT else None
+        if tune and self.chain:
+            return dispersed(rng, target, values, first[1], self.blocks(), self.chain == 1)
+        return first[1]
 
     def _jump(
         self, rng: np.random.Generator, start: WarmStart, values: Array, given: Array
@@ -129,16 +146,9 @@ class Sampler(ABC, Generic[Tuning]):
         if latest is None or latest.values.tobytes() != values.tobytes():
             return State.at(approximator.at(values), h.copy())
         # A state may outlive the call, and the caller may write to its own array.
-        return latest if _same(latest.h, h) else State.at(latest.approximation, h.copy())
+        changed = np.count_nonzero(latest.h != h)
+        return State.at(latest.approximation, h.copy()) if changed else latest
 
 
 def _step(rng: np.random.Generator, roots: Array) -> Array:
     return (roots @ rng.standard_normal((*roots.shape[:2], 1)))[..., 0]
-
-
-@kernel
-def _same(a: Array, b: Array) -> bool:
-    changes = 0
-    for t in range(a.size):
-        changes += a[t] != b[t]
-    return changes == 0

@@ -37,10 +37,9 @@ class PaperSampler(Sampler[PaperTuning]):
     ) -> tuple[State, DrawInfo, PaperTuning]:
         for coordinate in tuning.shapes:
             state, _ = shape_move(rng, state, coordinate)  # step 2
-        before = state.h
         state, (path, parameters, mode) = marginal_move(rng, state, tuning.alpha, tuning.origin)
         if tune:
             mean, root = tuning.origin
             tuning = tuning._replace(origin=Laplace(0.98 * mean + 0.02 * mode, root))
-        info = DrawInfo(path.acceptance, parameters, 1, state.h != before, path.log_ratio)
+        info = DrawInfo(path.acceptance, parameters, 1, path.moved, path.log_ratio)
         return state, info, tuning

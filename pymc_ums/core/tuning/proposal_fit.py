@@ -31,42 +31,43 @@ def first_block(layout: Layout, index: Index, values: Array, roots: Array) -> Bl
     return Block.alone(index, Proposal.of(laplace, _long_tailed(layout, index)))
 
 
-def refit_blocks(old: list[Block], draws: Array, layout: Layout) -> tuple[list[Block], list[Array]]:
-    """Each block is fitted given other steps' variables and the first block, which carries it.
-
-    Also return each block's (draws, groups, d) residuals from that regression.
-    """
+def refit_blocks(old: list[Block], draws: Array, layout: Layout) -> list[Block]:
+    """Each block is fitted given other steps' variables and the first block, which carries it."""
     if not old:
-        return [], []
+        return []
     leaders = old[0].index[0] if len(old[0].index) == 1 else layout.foreign[:0]
     anchors = [layout.foreign, *[np.concatenate([leaders, layout.foreign])] * (len(old) - 1)]
-    fitted = [_refit(*each, draws, layout) for each in zip(old, anchors, strict=True)]
-    new = [block for block, _ in fitted]
+    new = [_refit(*each, draws, layout) for each in zip(old, anchors, strict=True)]
     if leaders.size and len(new) > 1:
         followers = np.concatenate([block.index.ravel() for block in new[1:]])
         slopes = [
             block.regression[..., : leaders.size].reshape(-1, leaders.size) for block in new[1:]
         ]
         new[0] = new[0]._replace(followers=followers, carry=np.concatenate(slopes))
-    return new, [residuals for _, residuals in fitted]
+    return new
 
 
-def _refit(block: Block, anchors: Index, draws: Array, layout: Layout) -> tuple[Block, Array]:
-    own = draws[:, block.index]
-    regression = _regress(own, draws[:, anchors])
-    residuals = own - np.einsum("gda,na->ngd", regression, draws[:, anchors])
+def residuals(block: Block, draws: Array) -> Array:
+    """(draws, groups, d): of the block's coordinates, from their regression on its anchors."""
+    fitted = np.einsum("gda,na->ngd", block.regression, draws[:, block.anchors])
+    return draws[:, block.index] - fitted
+
+
+def _refit(block: Block, anchors: Index, draws: Array, layout: Layout) -> Block:
+    regression = _regress(draws[:, block.index], draws[:, anchors])
+    new = block._replace(anchors=anchors, regression=regression)
+    own = residuals(new, draws)
     # The earlier means, for residuals from the new regression.
     anchor_means = draws.mean(axis=0)
     shift = block.regression @ anchor_means[block.anchors] - regression @ anchor_means[anchors]
     roots = block.proposal.roots[:, 0] / GUARD_SCALE
     groups, funnels, drivers = [], [], layout.in_spread[block.index[0]]
     for g, root in enumerate(roots):
-        funnel, straight = straighten(residuals[:, g], drivers)
+        funnel, straight = straighten(own[:, g], drivers)
         mean = block.proposal.means[g, 0] + shift[g]
         groups.append(fit(straight, mean, root @ root.T))
         funnels.append(funnel)
-    proposal = Proposal.of(groups, _long_tailed(layout, block.index), funnels)
-    return block._replace(proposal=proposal, anchors=anchors, regression=regression), residuals
+    return new._replace(proposal=Proposal.of(groups, _long_tailed(layout, block.index), funnels))
 
 
 def _long_tailed(layout: Layout, index: Index) -> NDArray[np.bool_]:
@@ -88,15 +89,17 @@ def _regress(own: Array, anchors: Array) -> Array:
 
 
 def inefficiency(draws: Array) -> Array:
-    """Each column's inefficiency factor, summing autocorrelations until they are lost in noise."""
+    """Each column's inefficiency factor, summing autocorrelations until they are lost in noise.
+
+    They are summed in pairs (Geyer, 1992), as the proposals make every other one smaller.
+    """
     count = len(draws)
     spectrum = np.abs(np.fft.rfft(draws - draws.mean(axis=0), 2 * count, axis=0)) ** 2
-    covariance = np.fft.irfft(spectrum, axis=0)[: count // 2]
-    correlation = np.divide(
-        covariance[1:], covariance[0], out=np.ones_like(covariance[1:]), where=covariance[0] > 0
-    )
-    clear = np.logical_and.accumulate(correlation > 1 / math.sqrt(count), axis=0)
-    return 1 + 2 * (correlation * clear).sum(axis=0)
+    covariance = np.fft.irfft(spectrum, axis=0)[: 2 * max(count // 4, 1)]
+    pairs = covariance[::2] + covariance[1::2]
+    pairs = np.divide(pairs, covariance[0], out=np.full_like(pairs, 2), where=covariance[0] > 0)
+    clear = np.logical_and.accumulate(pairs[1:] > 2 / math.sqrt(count), axis=0)
+    return 2 * (pairs[0] + (pairs[1:] * clear).sum(axis=0)) - 1
 
 
 def straighten(draws: Array, drivers: NDArray[np.bool_]) -> tuple[Funnel, Array]:
@@ -128,20 +131,22 @@ def fit(draws: Array, mean: Array, covariance: Array) -> Components:
     count, d = draws.shape
     root = cholesky(covariance)
     z = np.linalg.solve(root, (draws - mean).T).T
-    options = [(1, trust * d) for trust in (1.0, 10.0, 100.0)]
-    sizes = range(2, MOST_COMPONENTS + 1)
-    options += [(size, 1.0 * d) for size in sizes if count >= DRAWS_PER_COMPONENT * size * (d + 2)]
     halves = np.array_split(z, 2)
 
-    def score(option: tuple[int, float]) -> float:
-        held_out = [_log_terms(_em(a, *option), b) for a, b in (halves, halves[::-1])]
-        return sum(np.logaddexp.reduce(terms, axis=0).sum() for terms in held_out)
+    def tried(size: int, trust: float) -> tuple[float, int, float]:
+        held_out = [_log_terms(_em(a, size, trust, 5), b) for a, b in (halves, halves[::-1])]
+        return sum(np.logaddexp.reduce(terms, axis=0).sum() for terms in held_out), size, trust
 
-    weights, means, covariances = _em(z, *max(options, key=score))
+    best = max(tried(1, trust * d) for trust in (1.0, 10.0, 100.0))
+    for size in range(2, min(MOST_COMPONENTS, count // (DRAWS_PER_COMPONENT * (d + 2))) + 1):
+        if not (larger := tried(size, d)) > best:
+            break
+        best = larger
+    weights, means, covariances = _em(z, *best[1:], 12)
     return Components(weights, mean + means @ root.T, root @ covariances @ root.T)
 
 
-def _em(z: Array, size: int, trust: float) -> Components:
+def _em(z: Array, size: int, trust: float, rounds: int) -> Components:
     """A normal mixture, shrunk to the standard normal as if by ``trust`` draws from it."""
     count, d = z.shape
     mean = z.sum(axis=0) / (count + trust)
@@ -155,7 +160,7 @@ def _em(z: Array, size: int, trust: float) -> Components:
     skew = np.minimum((white**2).sum(axis=1), 10.0 * d) @ white
     rank = np.argsort(np.argsort(white @ skew, kind="stable"))
     shares = (rank * size // count == np.arange(size)[:, None]).astype(float)
-    for _ in range(12):
+    for _ in range(rounds):
         mass = shares.sum(axis=1) + 1.0
         means = (shares @ z + mean) / mass[:, None]
         gaps = z - means[:, None]

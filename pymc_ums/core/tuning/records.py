@@ -10,6 +10,7 @@ from typing import NamedTuple
 from pymc_ums.core.likelihood.terms import Centre
 from pymc_ums.core.moves.joint import Block
 from pymc_ums.core.moves.marginal import Laplace
+from pymc_ums.core.moves.probes import Probes
 from pymc_ums.core.numerics.jit import Array, Index
 
 NOWHERE = -1
@@ -34,6 +35,7 @@ class Plan(NamedTuple):
     jumps: Array  # for those two kinds, walks last: sums of squared jumps, of 1, of acceptances
     ridges: tuple[Block, ...] = ()
     ridge_share: float = 0.0  # of the sweeps
+    probes: Probes | None = None  # of the first plan alone
 
 
 class Window(NamedTuple):
@@ -55,6 +57,7 @@ class Findings(NamedTuple):
     crawling: int = NOWHERE  # a coordinate that another step must move along one
     inefficiency: float = 1.0  # of the slowest parameter, in sweeps
     slow: tuple[int, ...] = ()  # columns of the history at least half as slow, worst first
+    knotty: bool = True  # does the Gaussian block move need many knots?
 
 
 class AdaptiveTuning(NamedTuple):
@@ -82,6 +85,18 @@ class PaperTuning(NamedTuple):
     typical: None = None
 
 
+class Reference(NamedTuple):
+    """What the nested moves of an outer path have learnt."""
+
+    precision: Array  # of the pseudo-data, by state; empty until the first fit
+    linear: Array
+    inner_h: Array  # a typical inner path
+    step: float
+    draws: int
+    summed: int  # draws in the sums
+    sums: Array  # (3, states): an origin, and the sums of the path less that, and of the square
+
+
 class Memory(NamedTuple):
     """All that a chain's next draw depends on, beside its point and its generator."""
 
@@ -89,3 +104,4 @@ class Memory(NamedTuple):
     lead_in: int  # draws still to go: see `sampler.chain.LEAD_IN`
     lead_values: Array
     version: int = 1  # 0 if it was converted from a dict
+    reference: Reference | None = None

@@ -15,6 +15,7 @@ from pymc_ums.core.numerics.ascent import Objective, ascend, first_basis, restri
 from pymc_ums.core.numerics.jit import Array, Index
 
 DEPTH = 9.0  # of the log density below its top, at which the ridge counts as ended
+NORMAL_END = 5.5  # sds, well beyond that depth
 MOST_CLIMBS = 10  # Newton steps to the top, from which to set out
 MOST_WAYPOINTS = 24  # in each direction
 LARGEST_DROP = 2.0  # that a stride aims at
@@ -37,13 +38,20 @@ class Ridge(NamedTuple):
     bend: float  # its Kullback-Leibler divergence from the closest normal law
 
 
-def follow(objective: Objective, values: Array, index: Index, sd: Array) -> list[Ridge]:
-    """Each group's ridge along the first of its coordinates ``index``, whose sd is about ``sd``."""
+def follow(
+    objective: Objective, values: Array, index: Index, sd: Array, always: bool = True
+) -> list[Ridge]:
+    """Each group's ridge along the first of its coordinates ``index``, whose sd is about ``sd``.
+
+    Unless ``always``, there are none if all end where a normal law's would.
+    """
     basis = [first_basis(index)]
     for _ in range(MOST_CLIMBS):
         values, gain = ascend(objective, values, [index], basis, cross_terms=True)
         if gain < 0.5 * DEPTH:
             break
+    if not always and _ends_as_normal(objective, values, index, basis[0]):
+        return []
     start = Waypoint(values[index], first_basis(index[:, 1:]), np.zeros(len(index)))
     for _ in range(2):
         start = _settle(objective, values, index, start, thorough=True)
@@ -67,6 +75,22 @@ def follow(objective: Objective, values: Array, index: Index, sd: Array) -> list
             last = new
     by_group = (np.swapaxes(part, 0, 1) for part in map(np.array, zip(*waypoints, strict=True)))
     return [_describe(*group) for group in zip(*by_group, strict=True)]
+
+
+def _ends_as_normal(objective: Objective, values: Array, index: Index, root: Array) -> bool:
+    """From the top, go straight to both ends of the ridge that its curvature there implies."""
+    top = restrict(objective, values, index)(np.zeros(index.shape))
+    # In a triangular root, the first column runs along the ridge and the others across it.
+    root = np.linalg.qr(root.transpose(0, 2, 1))[1].transpose(0, 2, 1)
+    for reach in (-NORMAL_END, NORMAL_END):
+        end, gain = values.copy(), 0.0
+        end[index] += reach * root[:, :, 0]
+        if index.shape[1] > 1:
+            end, gain = ascend(objective, end, [index[:, 1:]], [root[:, 1:, 1:]], False)
+        drop = top - restrict(objective, end, index)(np.zeros(index.shape))
+        if not (gain < LARGEST_DROP and np.all((drop > DEPTH) & (drop < 3 * DEPTH))):
+            return False
+    return True
 
 
 def _settle(

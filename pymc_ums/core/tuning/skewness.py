@@ -46,13 +46,19 @@ def choose(
     if _size(tuning, state) > LONGEST_SKEWED or not state.model.terms:
         return tuning
     plain = Approximator(state.approximation.target, tuning.centres)
+    worth_it = rough or (_has_tilts(state) and _size(tuning, state) <= LONGEST_SEARCHED)
+    to_search = worth_it and not tuning.findings.searched
+    _, count, accepted = tuning.plans[0].jumps[0]
+    in_doubt = tuning.typical is not None or accepted < LOW_ACCEPTANCE * count
+    if not (rough or to_search or in_doubt):
+        return tuning
     skewed = approximator(plain.target, tuning.centres, typical)
     if not (plain.target.scalar or np.isfinite(skewed.at(typical).whiten(state).log_density).all()):
         return tuning._replace(typical=None)  # every move with it would be rejected
-    worth_it = rough or (_has_tilts(state) and _size(tuning, state) <= LONGEST_SEARCHED)
-    if worth_it and not tuning.findings.searched:
+    if to_search:
         tuning = ridge_search.search(tuning, state, plain, skewed, rough)
-    needed = rough or tuning.findings.out_of_reach or _pays(rng, tuning, state, plain, skewed)
+    needed = rough or tuning.findings.out_of_reach
+    needed = needed or (in_doubt and _pays(rng, tuning, state, plain, skewed))
     return tuning._replace(typical=typical if needed else None)
 
 
@@ -78,17 +84,15 @@ def _pays(
     plain: Approximator,
     skewed: Approximator,
 ) -> bool:
-    """If acceptance is low, try the same independent proposals with each approximation."""
-    plan = tuning.plans[0]
-    _, count, accepted = plan.jumps[0]
-    if tuning.typical is None and accepted >= LOW_ACCEPTANCE * count:
-        return False
-    seed = rng.integers(2**63)
+    """Try the same proposals with each approximation."""
+    plan, seed = tuning.plans[0], rng.integers(2**63)
     walks = [False] * min(max(tuning.window.draws // 4, FEWEST_TRIALS), MOST_TRIALS)
 
     def acceptance(candidate: Approximator) -> float:
         start = candidate.adopt(state)
-        _, infos = joint_moves(np.random.default_rng(seed), start, plan.block, walks)
+        probes = plan.probes
+        shift = 0.0 if probes is None else probes.shift(probes.read(candidate, start.u))
+        _, infos = joint_moves(np.random.default_rng(seed), start, plan.block, walks, shift)
         return float(np.mean([info.rate for info in infos[FEWEST_TRIALS // 4 :]]))
 
     usual = acceptance(plain)

@@ -6,7 +6,8 @@ import numpy as np
 
 from pymc_ums.core.moves.joint import JointInfo
 from pymc_ums.core.moves.metropolis import PathInfo
-from pymc_ums.core.numerics.jit import Array, kernel
+from pymc_ums.core.moves.proposals import GUARD_SCALE, whiten
+from pymc_ums.core.numerics.jit import Array, Column, at, in_place
 from pymc_ums.core.tuning.records import KnotSpacing, Plan
 
 PATH_ACCEPTANCE = 0.85
@@ -27,12 +28,17 @@ def after_joint_moves(plan: Plan, infos: list[JointInfo]) -> Plan:
     """Note how far each kind of proposal goes, and steer the random walk's scale."""
     block = plan.block
     for walked, acceptance, step in infos:
-        jump = np.mean(acceptance * np.minimum(block.proposal.squared_length(step), LONGEST_JUMP))
-        plan.jumps[int(walked)] += jump, 1, np.mean(acceptance)
+        _add_jump(
+            plan.jumps[int(walked)],
+            block.proposal.roots,
+            step.copy(),
+            np.zeros(step.shape[1]),
+            acceptance,
+        )
         if walked:
             rate = 1.5 / math.sqrt(plan.jumps[1, 1] + 3)
-            block.walk_scale[:] *= np.exp(rate * (acceptance - WALK_ACCEPTANCE))
-            block.walk_scale.clip(1e-6, 10.0, out=block.walk_scale)
+            scale = block.walk_scale * np.exp(rate * (acceptance - WALK_ACCEPTANCE))
+            block.walk_scale[:] = np.minimum(np.maximum(scale, 1e-6), 10.0)
     return plan
 
 
@@ -47,7 +53,18 @@ def after_ridge_move(plan: Plan, info: JointInfo) -> Plan:
     return plan._replace(ridge_share=min(max(share, LEAST_RIDGE_SHARE), MOST_RIDGE_SHARE))
 
 
-@kernel
+@in_place
+def _add_jump(sums: Array, roots: Array, step: Array, origin: Array, acceptance: Column) -> None:
+    """To a row of `Plan.jumps`. A jump is measured per dimension, in posterior sds."""
+    groups, d = step.shape
+    for g in range(groups):
+        jump = GUARD_SCALE**2 * whiten(origin, roots[g, 0], step[g], step[g]) / d
+        sums[0] += at(acceptance, g) * (jump if jump < LONGEST_JUMP else LONGEST_JUMP) / groups
+        sums[2] += at(acceptance, g) / groups
+    sums[1] += 1
+
+
+@in_place
 def _add_squares(total: Array, log_ratio: Array) -> None:
     for t in range(total.size):
         square = log_ratio[t] ** 2

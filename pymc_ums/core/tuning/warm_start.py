@@ -14,7 +14,6 @@ from pymc_ums.core.gaussian.kalman import FIRST_SD, PHI, SIGMA
 from pymc_ums.core.likelihood.terms import Centre
 from pymc_ums.core.numerics.ascent import ascend, curvature, first_basis
 from pymc_ums.core.numerics.jit import Array, Index
-from pymc_ums.core.numerics.stencil import newton, stencil
 from pymc_ums.core.target import Target
 from pymc_ums.core.tuning.centres import bound, first_centres, settle
 
@@ -30,6 +29,7 @@ class WarmStart(NamedTuple):
     values: Array
     centres: tuple[Centre, ...]
     roots: list[Array]  # of the covariance of each block of `blocks`: (groups, d, d)
+    height: float = -np.inf  # of the bound
 
 
 def blocks(shared: Index, series: Index) -> list[Index]:
@@ -80,7 +80,7 @@ def warm_start(target: Target, values: Array, own: list[Index], move_foreign: bo
         else curvature(objective, best.values, index)
         for index in own
     ]
-    return WarmStart(best.values, best.centres, roots)
+    return WarmStart(best.values, best.centres, roots, best.height)
 
 
 def cold_start(target: Target, own: list[Index]) -> WarmStart:
@@ -88,7 +88,6 @@ def cold_start(target: Target, own: list[Index]) -> WarmStart:
     values = target.default
     centres = first_centres(target, values)
     bound(target, centres)(values)
-    newton(*stencil(1)[1:], np.zeros(3))
     return WarmStart(values, centres, [first_basis(index) for index in own])
 
 

@@ -10,17 +10,21 @@ import numpy as np
 from scipy.stats import rankdata
 
 from pymc_ums.core.approximation.gaussian import State
+from pymc_ums.core.approximation.skewed import approximator
+from pymc_ums.core.gaussian.knots import expected_knots
 from pymc_ums.core.likelihood.terms import Centre
 from pymc_ums.core.moves.joint import Block
-from pymc_ums.core.numerics.jit import Array, Index, kernel
+from pymc_ums.core.numerics.jit import Array, Index, in_place
 from pymc_ums.core.target import Layout, Target
-from pymc_ums.core.tuning import proposal_fit, skewness
+from pymc_ums.core.tuning import probe_fit, proposal_fit, skewness
 from pymc_ums.core.tuning.records import AdaptiveTuning, Findings, KnotSpacing, Plan, Window
 from pymc_ums.core.tuning.warm_start import WarmStart
 
 FIRST_WINDOW = 25
+PROBED_AT = (2 * FIRST_WINDOW, 8 * FIRST_WINDOW)  # draws
 MOST_NAMED = 32  # slow coordinates
-FEWEST_SWEEPS, MOST_SWEEPS = 2, 32
+FIRST_SWEEPS, MOST_SWEEPS = 2, 32
+MANY_KNOTS = 0.04  # a share of the states, from which one block move a draw leaves too many behind
 INEFFICIENCY = 1.8  # of the worst parameter, at which the number of sweeps aims
 SHARE_OF_OTHERS = 0.5  # see `_sweeps`
 
@@ -38,7 +42,7 @@ def begin(target: Target, blocks: list[Index], start: WarmStart) -> AdaptiveTuni
     )
     window = _first_window(target, start.centres)
     return AdaptiveTuning(
-        start.centres, None, FEWEST_SWEEPS, gaussian, mixture, plans, window, Findings()
+        start.centres, None, FIRST_SWEEPS, gaussian, mixture, plans, window, Findings()
     )
 
 
@@ -47,8 +51,11 @@ def record_sweep(tuning: AdaptiveTuning, state: State) -> AdaptiveTuning:
     history, sweeps = tuning.window.history, tuning.window.sweeps
     if sweeps == len(history):
         history = np.pad(history, [(0, max(sweeps, FIRST_WINDOW)), (0, 0)])
-    watched = state.h[state.approximation.target.watched]
-    history[sweeps] = np.append(state.values[: history.shape[1] - watched.size], watched)
+    watched = state.approximation.target.watched
+    tracked = history.shape[1] - watched.size
+    history[sweeps, :tracked] = state.values[:tracked]
+    if watched.size:
+        history[sweeps, tracked:] = state.h[watched]
     return tuning._replace(window=tuning.window._replace(history=history, sweeps=sweeps + 1))
 
 
@@ -69,14 +76,23 @@ def record_draw(
     typical = state.values.copy()
     recent = window.history[window.sweeps // 2 : window.sweeps, : layout.tracked]
     typical[: layout.tracked] = np.median(recent, axis=0)
-    return skewness.choose(rng, tuning, state, typical, rough)
+    chosen = skewness.choose(rng, tuning, state, typical, rough)
+    plan, target = chosen.plans[0], state.approximation.target
+    if (chosen.typical is None) != (tuning.typical is None):
+        plan = plan._replace(probes=None)  # they read other innovations
+    normal = chosen.typical is None or not target.scalar  # are the innovations?
+    if plan.probes is None and window.draws in PROBED_AT and normal and state.model.terms:
+        maker = approximator(target, chosen.centres, chosen.typical)
+        plan = plan._replace(probes=probe_fit.place(rng, maker, plan.block, typical))
+    return chosen._replace(plans=(plan, *chosen.plans[1:]))
 
 
 def finish(tuning: AdaptiveTuning, target: Target) -> AdaptiveTuning:
     """Refit for the last time, and drop the draws."""
     if tuning.window.summed >= FIRST_WINDOW:
         tuning = _refit(tuning, target.layout)
-    return tuning._replace(window=_first_window(target, tuning.centres))
+    plans = tuple(plan._replace(probes=probe_fit.finished(plan.probes)) for plan in tuning.plans)
+    return tuning._replace(plans=plans, window=_first_window(target, tuning.centres))
 
 
 def _first_window(target: Target, centres: Sequence[Centre]) -> Window:
@@ -89,11 +105,15 @@ def _no_moments(centres: Sequence[Centre]) -> tuple[Array, ...]:
 
 
 def _refit(tuning: AdaptiveTuning, layout: Layout) -> AdaptiveTuning:
+    cost, budget = tuning.gaussian_knots[:2]
     tuning = tuning._replace(
         centres=_refit_centres(tuning.centres, tuning.window),
         window=tuning.window._replace(moments=_no_moments(tuning.centres), summed=0),
         gaussian_knots=_refit_knots(tuning.gaussian_knots),
         mixture_knots=_refit_knots(tuning.mixture_knots),
+        findings=tuning.findings._replace(
+            knotty=expected_knots(cost, budget) > MANY_KNOTS * cost.size
+        ),
     )
     return (
         _refit_plans(tuning, layout)
@@ -121,7 +141,12 @@ def _refit_plans(tuning: AdaptiveTuning, layout: Layout) -> AdaptiveTuning:
     """The proposals, and from how well they mixed, the number of sweeps."""
     window = tuning.window
     draws = window.history[window.sweeps // 5 : window.sweeps]
-    blocks, residuals = proposal_fit.refit_blocks([x.block for x in tuning.plans], draws, layout)
+    plans, centred = list(tuning.plans), draws
+    if plans and plans[0].probes is not None:
+        probes, centred = probe_fit.refit(plans[0].probes, plans[0].block, draws)
+        plans[0] = plans[0]._replace(probes=probes)
+    blocks = proposal_fit.refit_blocks([plan.block for plan in plans], centred, layout)
+    residuals = [proposal_fit.residuals(block, draws) for block in blocks]
     columns = [block.index.ravel() for block in blocks]
     if (watched := np.arange(layout.tracked, draws.shape[1])).size:
         columns, residuals = [*columns, watched], [*residuals, draws[:, watched]]
@@ -139,23 +164,23 @@ def _refit_plans(tuning: AdaptiveTuning, layout: Layout) -> AdaptiveTuning:
     # Early on, slow mixing is more likely the fault of the proposals than of the model.
     most = min(2 * tuning.sweeps, 2 + window.draws // FIRST_WINDOW)
     return tuning._replace(
-        plans=tuple(map(_refit_plan, tuning.plans, blocks)),
+        plans=tuple(map(_refit_plan, plans, blocks)),
         findings=findings,
-        sweeps=min(_sweeps(findings.inefficiency, others), most),
+        sweeps=min(_sweeps(findings.inefficiency, others, findings.knotty), most),
     )
 
 
 def _refit_plan(plan: Plan, block: Block) -> Plan:
     """Favour the kind of proposal that jumps further, and repeat it more if neither goes far."""
     independent, walk = plan.jumps[:, 0] / np.maximum(plan.jumps[:, 1], 1) + 1e-9
-    share = float(np.clip(walk**3 / (walk**3 + independent**3), 0.12, 0.8))
-    # An accepted independent draw has a squared jump of 2.
+    share = float(np.clip(walk**3 / (walk**3 + independent**3), 0.08, 0.8))
+    # An independent draw would have a squared jump of 2.
     renewal = (share * walk + (1 - share) * independent) / 2
     moves = int(np.clip(round(0.7 / renewal), 1, 3))
     return plan._replace(block=block, moves=moves, walk_share=share, jumps=plan.jumps * 0.1)
 
 
-def _sweeps(inefficiency: float, others: float) -> int:
+def _sweeps(inefficiency: float, others: float, knotty: bool) -> int:
     """The sweeps a draw that turn the inefficiency of one into our aim, for an AR(1) chain.
 
     If another step's variables are slow, so is all that depends on them, whatever we spend. The
@@ -163,10 +188,12 @@ def _sweeps(inefficiency: float, others: float) -> int:
     """
     aim = max(INEFFICIENCY, SHARE_OF_OTHERS * others)
     wanted = math.atanh(1 / aim) / math.atanh(1 / max(inefficiency, 1.05))
-    return int(np.clip(round(wanted), FEWEST_SWEEPS if aim == INEFFICIENCY else 1, MOST_SWEEPS))
+    return min(
+        max(math.ceil(wanted - 0.1), 2 if knotty and aim == INEFFICIENCY else 1), MOST_SWEEPS
+    )
 
 
-@kernel
+@in_place
 def _add_moments(sums: Array, eta: Array, centre: Array) -> None:
     for j in range(eta.size):
         sums[0, j] += eta[j] - centre[j]

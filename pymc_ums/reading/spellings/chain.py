@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_ums.core.numerics.jit import Array, kernel
+from pymc_ums.core.numerics.jit import Array, in_place
 from pymc_ums.families.base import Tensor
 from pymc_ums.pymc_private import logprob, support_point
 from pymc_ums.reading.graphs import as_float
@@ -83,7 +83,7 @@ def accumulate(gain: Array, pushes: Array) -> Array:
     return pushes
 
 
-@kernel
+@in_place
 def _accumulate(gains: Array, x: Array) -> None:
     for row in range(x.shape[0]):
         for t in range(1, x.shape[1]):

@@ -1,0 +1,91 @@
+"""The compiled sweep against the moves that it stands for, on each layout of a scalar model."""
+
+import pickle
+
+import cloudpickle
+import numpy as np
+import pymc as pm
+import pytest
+from numpy.testing import assert_allclose
+
+import pymc_ums as ums
+from pymc_ums.core.moves.compiled import CompiledMoves
+from pymc_ums.core.moves.joint import joint_moves
+from pymc_ums.core.moves.metropolis import log_correction
+from pymc_ums.core.moves.probes import Probes
+from tests import checks
+
+N = 30
+Y = np.random.default_rng(0).exponential(size=(2, N))
+UNCOMPILED = {"compile_kwargs": {"mode": "FAST_COMPILE"}}
+
+
+def path(scale=1.0, shape=N):
+    return ums.LatentAR1("h", pm.Normal("mu"), 0.8, scale * pm.HalfNormal("sigma"), shape=shape)
+
+
+def with_gaps():
+    y = np.where(np.arange(N) % 4 == 1, np.nan, Y[0])
+    ums.WeibullDuration("y", path(), pm.HalfNormal("shape", 2), observed=y)
+
+
+def shared_states():
+    eta = pm.Normal("slope", 1, 0.2) * path()[np.arange(N) // 2 * 2] + Y[1]
+    pm.Poisson("y", pm.math.exp(eta), observed=np.round(3 * Y[0]))
+
+
+def varying_panel():
+    ums.GammaDuration("y", path(0.5 + Y, Y.shape), pm.HalfNormal("shape", 2), observed=Y)
+
+
+def any_law():
+    pm.Logistic("y", pm.math.tanh(path()), pm.HalfNormal("scale"), observed=Y[0])
+
+
+def tuned(declare):
+    with pm.Model() as model:
+        declare()
+        step = ums.UnifiedMixtureStep(rng=0, **({} if declare is any_law else UNCOMPILED))
+    return step, checks.run(step, model.initial_point(), 1, tune=20)[-1]
+
+
+@pytest.mark.parametrize("declare", [with_gaps, shared_states, varying_panel, any_law])
+def test_it_computes_what_the_separate_moves_do(declare):
+    step, _ = tuned(declare)
+    assert step._sampler._compiled is not None
+    state, tuning = step._sampler._latest, step.memory.tuning
+    block, approximator = tuning.plans[0].block, state.approximation.approximator
+    ends = state.values + np.array([0.3, -0.3])[None, :, None]
+    probes = Probes(ends, np.zeros((0, 1)), 0, np.zeros(1), np.ones(1), np.ones(block.index.shape))
+    moves, changes = CompiledMoves(state, probes), 0
+    for seed in range(20):
+        now = state.approximation.whiten(state)
+        _, (expected,) = joint_moves(np.random.default_rng(seed), now, block, [True])
+        new, info = moves(np.random.default_rng(seed), state, None, block, [True], probes)
+        assert info.joint[0].acceptance == pytest.approx(expected.acceptance, rel=1e-7)
+        assert_allclose(info.reading, probes.read(approximator, now.u), atol=1e-8)
+        assert_allclose(new.approximation.whiten(new).u, now.u, atol=1e-8)
+        changes += new.approximation is not state.approximation
+
+        knots = tuning.gaussian_knots[:2]
+        state, info = moves(np.random.default_rng(seed), new, knots, block, [], probes)
+        ratio = log_correction(new, state, new.approximation.pseudo, None)
+        assert np.array_equal(info.path.moved, state.h != new.h)
+        assert_allclose(info.path.log_ratio * info.path.moved, ratio, atol=1e-9)
+        assert_allclose(state.log_likelihood, state.model.log_likelihood(state.h), atol=1e-10)
+    assert changes > 2
+
+
+def test_a_copy_and_an_interrupted_chain_go_on_as_the_original(monkeypatch):
+    step, point = tuned(with_gaps)
+    copy, saved = pickle.loads(cloudpickle.dumps(step)), step.sampling_state
+    expected = checks.run(copy, point, 5, tune=0)[-1]
+
+    def interrupt(values):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(step._target, "evaluate", interrupt)
+        step.step(point)
+    step.sampling_state = saved
+    np.testing.assert_equal(checks.run(step, point, 5, tune=0)[-1], expected)
