@@ -25,6 +25,7 @@ from benchmarks.tables import number, print_table
 GROUPS = ("LAWS", "SPELLINGS", "VECTORS", "VARYING")
 MOST_COLUMNS = 8  # of a long variable
 MIXED = 100  # the ESS from which a ratio counts
+TUNE, SHORTEST_RUN = 500, 5.0  # draws, and seconds
 
 
 def summary(posterior, model, seconds):
@@ -39,32 +40,48 @@ def summary(posterior, model, seconds):
 
 
 def ours(model, draws):
+    """At least so many draws, and more while the run is shorter than `SHORTEST_RUN`."""
+    clock = []
+
+    def stop(draw, **_):
+        clock[:] = clock or [time.perf_counter()]
+        if draw.draw_idx >= TUNE + draws and time.perf_counter() - clock[0] > SHORTEST_RUN:
+            raise KeyboardInterrupt
+
     began = time.process_time()
     step = ums.UnifiedMixtureStep(model=model)
     built = time.process_time()
     names = [rv.name for rv in model.free_RVs]
-    trace = pm.sample(draws, tune=500, step=step, model=model, chains=1, var_names=names, **QUIET)
+    options = {"step": step, "model": model, "chains": 1, "var_names": names, "callback": stop}
+    trace = pm.sample(max(draws, 20_000), tune=TUNE, **options, **QUIET)
     seconds = trace.posterior.attrs["sampling_time"]
     return summary(trace.posterior, model, seconds) | {"build": built - began}, trace.posterior
 
 
 def nutpie_from(model, start, patience):
-    """From our last draw, for 300 tuning draws and then ``patience`` seconds or 20,000 draws."""
+    """From our last draw, for 300 tuning draws and then until it has mixed, or lost patience."""
     import nutpie
 
     began = time.process_time()
     compiled = nutpie.compile_pymc_model(model, initial_points=start, jitter_rvs=set())
-    built, clock = time.process_time(), time.perf_counter()
+    built = {"build": time.process_time() - began}
     options = {"chains": 1, "seed": 1, "progress_bar": False, "blocking": False}
-    running = nutpie.sample(compiled, draws=20_000, tune=300, **options)
-    try:
-        trace, seconds = running.wait(timeout=patience), None
-    except TimeoutError:
-        trace, seconds = running.abort(), patience
-    seconds = seconds or time.perf_counter() - clock
-    if "posterior" not in trace or trace.posterior.sizes.get("draw", 0) < 10:
-        return {"ess": 0, "rate": np.nan, "build": built - began}
-    return summary(trace.posterior, model, seconds) | {"build": built - began}
+    running = nutpie.sample(compiled, draws=100_000, tune=300, **options)
+    seconds, found, wait = 0.0, {"ess": 0, "rate": np.nan}, SHORTEST_RUN
+    while found["ess"] < MIXED and seconds < patience:
+        clock = time.perf_counter()
+        running.resume()
+        try:
+            trace = running.wait(timeout=min(wait, patience - seconds))
+            return summary(trace.posterior, model, seconds + time.perf_counter() - clock) | built
+        except TimeoutError:
+            running.pause()
+        seconds, trace = seconds + time.perf_counter() - clock, running.inspect()
+        if "posterior" in trace and trace.posterior.sizes.get("draw", 0) >= 10:
+            found = summary(trace.posterior, model, seconds)
+        wait = seconds * np.clip(1.1 * MIXED / max(found["ess"], 1) - 1, 0.2, 2)
+    running.cancel()
+    return found | built
 
 
 def one(build, draws, patience):
@@ -73,10 +90,10 @@ def one(build, draws, patience):
     model = build()
     found, posterior = ours(model, draws)
     last = {rv: np.asarray(posterior[rv.name])[0, -1] for rv in model.free_RVs}
-    result = {"ums": found, "nutpie": nutpie_from(model, last, patience)}
-    if type(model["y"].owner.op).__name__ == "LeveragedReturnRV":
+    result = {"ums": found} | ({"nutpie": nutpie_from(model, last, patience)} if patience else {})
+    if patience and type(model["y"].owner.op).__name__ == "LeveragedReturnRV":
         y = model.rvs_to_values[model["y"]].data
-        if (peer := stochvol_draws(y, int(patience * 300), 1000, leverage=True)) is not None:
+        if (peer := stochvol_draws(y, int(patience * 500), 1000, leverage=True)) is not None:
             ess = min(float(az.ess(x[None])) for x in peer[0].T)
             result["stochvol"] = {"ess": ess, "rate": ess / peer[1]}
     return result
@@ -93,6 +110,8 @@ def report(results):
     rows, ratios = [], []
     for name, result in results.items():
         own = result["ums"]
+        if len(result) == 1:
+            rows.append([name, f"{own['factor']:.1f}", number(own["rate"]), *[""] * 4])
         for peer, theirs in list(result.items())[1:]:
             ess, mixed = theirs["ess"], theirs["ess"] >= MIXED
             ratio = own["rate"] / theirs["rate"] * min(ess / MIXED, 1)
@@ -120,7 +139,7 @@ if __name__ == "__main__":
     parser.add_argument("file")
     parser.add_argument("chosen", nargs="*", default=GROUPS)
     parser.add_argument("--draws", type=int, default=2000)
-    parser.add_argument("--patience", type=float, default=60, help="seconds for each peer")
+    parser.add_argument("--patience", type=float, default=120, help="seconds for a peer, or 0")
     parser.add_argument("--json", action="store_true", help="run one model in this process")
     options = parser.parse_args()
     groups = {key: value for key, value in runpy.run_path(options.file).items() if key in GROUPS}

@@ -213,6 +213,10 @@ def _vector(
     explicit: bool,
     compile_kwargs: dict[str, Any] | None,
 ) -> Reading:
+    # A border costs more than one more parameter does.
+    lone = [*map(block.logp.size, block.effects)] == [1] and len(block.paths) == 1
+    if lone and block.effects[0] in block.parents(block.path):
+        block = Block(block.logp, block.paths, [])
     barred = [*in_bands, *block.members]
     related = selection.related(block, barred, block.logp.shapes, any_size=explicit)
     own = [

@@ -92,6 +92,8 @@ def _paraboloids(nodes: Array, density: Array) -> tuple[Array, Array]:
 def _make_concave(precision: Array, linear: Array) -> None:
     """Set negative eigenvalues to 0. An observation that met a wall says nothing."""
     count, size = linear.shape
+    if count == 2:
+        return _make_pairs_concave(precision, linear)
     matrix, axes = np.empty((count, count)), np.empty((count, count))
     for r in range(size):
         total = 0.0
@@ -116,6 +118,23 @@ def _make_concave(precision: Array, linear: Array) -> None:
 
 
 @inline
+def _make_pairs_concave(precision: Array, linear: Array) -> None:
+    """In closed form, which vectorises."""
+    for r in range(linear.shape[1]):
+        a, b, c = precision[0, 0, r], precision[0, 1, r], precision[1, 1, r]
+        middle, radius = 0.5 * (a + c), math.sqrt(0.25 * (a - c) * (a - c) + b * b)
+        sound = radius + abs(middle) + abs(linear[0, r]) + abs(linear[1, r]) < np.inf
+        low, high = middle - radius, middle + radius
+        lift, scale = (0.0, 1.0) if low >= 0.0 else (-low, 0.5 * high / radius)
+        kept = sound & (high > 0.0)
+        precision[0, 0, r] = scale * (a + lift) if kept else 0.0
+        precision[1, 1, r] = scale * (c + lift) if kept else 0.0
+        precision[0, 1, r] = precision[1, 0, r] = scale * b if kept else 0.0
+        linear[0, r] = linear[0, r] if sound else 0.0
+        linear[1, r] = linear[1, r] if sound else 0.0
+
+
+@inline
 def _is_definite(precision: Array, r: int, work: Array) -> bool:
     for a in range(len(work)):
         for c in range(a + 1):
@@ -132,7 +151,7 @@ def _is_definite(precision: Array, r: int, work: Array) -> bool:
 def _diagonalise(matrix: Array, axes: Array) -> None:
     """Jacobi's rotations. LAPACK's overhead would be twenty times the work on so small a matrix."""
     count = len(matrix)
-    for _ in range(1 if count == 2 else 4):
+    for _ in range(4):
         for a in range(count):
             for c in range(a + 1, count):
                 if matrix[a, c] == 0.0:
