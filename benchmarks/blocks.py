@@ -37,7 +37,24 @@ def regression_factor(count, n=2000, draws=1000):
         law = pm.Normal("mu", 0, 5), pm.Uniform("phi", -1, 1), pm.HalfNormal("sigma", 1)
         eta = ums.LatentAR1("h", *law, shape=n) + x @ pm.Normal("beta", shape=count)
         pm.Poisson("y", pm.math.exp(eta), observed=y)
-    (step, point), rows = tuned(model, 400), []
+    return worst_factor(model, 400, draws)
+
+
+def leverage_factor(rho, nu=None, spoilt=True, n=1000):
+    """The worst IF of the parameters, on returns that a crash of 20 sd and zeros may have spoilt."""
+    h = ums.LatentAR1.dist(0, 0.95, 0.25, shape=n)
+    y = pm.draw(ums.AssetReturn.dist(h, rho=rho, nu=nu), random_seed=0)
+    if spoilt:
+        y[n // 2], y[10 :: n // 20] = -20 * y.std(), 0.0
+    with pm.Model() as model:
+        law = pm.Normal("mu", 0, 5), pm.Uniform("phi", -1, 1), pm.HalfNormal("sigma", 1)
+        h, nu = ums.LatentAR1("h", *law, shape=n), nu and 2 + pm.Exponential("nu", 0.1)
+        ums.AssetReturn("y", h, rho=pm.Uniform("rho", -1, 1), nu=nu, observed=y)
+    return worst_factor(model, 500, 1000)
+
+
+def worst_factor(model, tune, draws):
+    (step, point), rows = tuned(model, tune), []
     for _ in range(draws):
         point, _ = step.step(point)
         rows.append(np.concatenate([np.ravel(x) for name, x in point.items() if name != "h"]))
@@ -68,3 +85,10 @@ if __name__ == "__main__":
     )
     add("a sweep of two factors, per observation: n = 200,000 against 2,000", long, short, " ns")
     print_table(["measure", "ours", "against", "ratio"], rows)
+    designs = [(rho, None) for rho in (-0.95, -0.5, 0.0, 0.5, 0.95)] + [(-0.5, 8.0)]
+    header = [f"rho {rho:g}" + (f", nu {nu:g}" if nu else "") for rho, nu in designs]
+    rows = [
+        [label, *(f"{leverage_factor(*x, spoilt):.1f}" for x in designs)]
+        for label, spoilt in (("as simulated", False), ("with a crash and 20 zeros", True))
+    ]
+    print_table(["worst IF", *header], rows)

@@ -148,6 +148,20 @@ def _tick_model(**path):
 TICKS: Cases = {"IBM ticks": _tick_model}
 
 
+def _two_factors():
+    y = ibm()
+    with pm.Model() as model:
+        slow = pm.Uniform("phi_slow", 0.8, 1), pm.HalfNormal("sd_slow", 1)
+        fast = pm.Uniform("phi_fast", -1, 0.8), pm.HalfNormal("sd_fast", 1)
+        h = ums.LatentAR1("h", pm.Normal("mu", 0, 5), *slow, shape=len(y))
+        h += ums.LatentAR1("fast", 0, *fast, shape=len(y))
+        ums.WeibullDuration("y", h, pm.Uniform("shape", 0, 10), observed=y)
+    return model
+
+
+TWO_FACTORS: Cases = {"IBM, two factors": _two_factors}
+
+
 def _family(observe, mu=0.0, n=2000):
     """``observe(h, truth, **observed)`` declares y; ``truth(name, prior, value)`` a parameter."""
 

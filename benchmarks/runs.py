@@ -2,6 +2,7 @@
 
 import json
 import logging
+import os
 import shutil
 import subprocess
 import sys
@@ -17,7 +18,8 @@ import pymc_ums as ums
 from benchmarks import cases
 from examples import slice_sampler
 
-CASES = cases.HEADLINE | cases.FAMILIES | cases.TICKS
+ROOT = Path(__file__).parents[1]
+CASES = cases.HEADLINE | cases.FAMILIES | cases.TICKS | cases.TWO_FACTORS
 QUIET = {"progressbar": False, "compute_convergence_checks": False, "random_seed": 0}
 # The same priors as ours: sigma^2 ~ Gamma(0.5, 0.5) is sigma ~ HalfNormal(1).
 STOCHVOL = """
@@ -33,11 +35,15 @@ cat(seconds)
 """
 
 
-def measure(case, sampler, draws, tune=1000):
-    """Seconds to compile, to sample and in all, and the worst parameter's ESS and R-hat."""
-    command = [sys.executable, "-m", "benchmarks.runs", case, sampler, str(draws), str(tune)]
+def measure(case, sampler, draws, tune=1000, package=ROOT):
+    """Seconds to compile, to sample and in all, and the worst parameter's ESS and R-hat.
+
+    ``package`` is the folder from which to import pymc_ums.
+    """
+    command = [sys.executable, "-P", "-m", "benchmarks.runs", case, sampler, str(draws), str(tune)]
+    settings = os.environ | {"PYTHONPATH": f"{package}{os.pathsep}{ROOT}"}
     began = time.perf_counter()
-    output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+    output = subprocess.run(command, check=True, stdout=subprocess.PIPE, env=settings).stdout
     result = json.loads(output.splitlines()[-1]) | {"process": time.perf_counter() - began}
     result["rate"] = result["ess"] / result["seconds"]
     print(case, sampler, result, file=sys.stderr, flush=True)
@@ -51,7 +57,7 @@ def has_stochvol():
 
 def parameters(model):
     """What every sampler stores: all but the path."""
-    return [rv.name for rv in model.free_RVs if rv.name not in ("h", "z")]
+    return [rv.name for rv in model.free_RVs if rv.name not in ("h", "z", "fast")]
 
 
 def columns(posterior, names):

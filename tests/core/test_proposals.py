@@ -3,7 +3,7 @@ import pytest
 from scipy import signal, stats
 
 from pymc_ums.core.moves.proposals import Components, Proposal
-from pymc_ums.core.tuning import proposal_fit
+from pymc_ums.core.tuning import funnels, proposal_fit
 
 
 def funnel_draws(rng, count):
@@ -11,9 +11,23 @@ def funnel_draws(rng, count):
     return np.column_stack([3 + np.exp(0.8 * driver) * rng.standard_normal(count), driver])
 
 
-def test_the_funnel_is_found_and_taken_out():
+def test_the_funnel_is_measured_from_the_curvature():
+    def objective(values):
+        x, driver = values.reshape(-1, 2).T
+        parts = -0.5 * (x * np.exp(-np.array([0.8, -0.3]) * driver)) ** 2 - driver**2
+        return np.append(parts, parts.sum())
+
+    index, drivers = np.arange(4).reshape(2, 2), np.array([False, True])
+    slopes = funnels.measure(objective, np.full(4, 0.3), index, np.full((2, 2), 0.7), drivers)
+    np.testing.assert_allclose(slopes, [[[0, 0.8], [0, 0]], [[0, -0.3], [0, 0]]])
+
+
+@pytest.mark.parametrize("expected", [0.0, 0.8, 1.2])
+def test_the_funnel_is_found_and_taken_out(expected):
     draws = funnel_draws(np.random.default_rng(0), 4000)
-    funnel, straight = proposal_fit.straighten(draws, np.array([False, True]))
+    funnel, straight = funnels.straighten(
+        draws, np.array([False, True]), np.array([[0, expected], [0, 0]])
+    )
     np.testing.assert_allclose(funnel.slopes, [[0, 0.8], [0, 0]], atol=0.06)
     assert abs(np.corrcoef(np.abs(straight[:, 0] - 3), straight[:, 1])[0, 1]) < 0.06
 

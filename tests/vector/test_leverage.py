@@ -12,6 +12,7 @@ import pytest
 from scipy import special
 
 import pymc_ums as ums
+from benchmarks.blocks import leverage_factor
 from tests.checks import Z_LIMIT
 from tests.vector import chains
 
@@ -123,3 +124,9 @@ def test_student_returns_with_a_crash():
     step, model = build(y, nu=5.0)
     pm.set_data({"lowest_rho": -0.8}, model=model)
     assert worst_z(step, model, quadrature([y], -0.8, 5.0, (4, 3)), 1500) < Z_LIMIT
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rho", [-0.95, 0.0, 0.95])
+def test_a_long_series_with_a_crash_and_zeros_mixes(rho):
+    assert leverage_factor(rho) < 10

@@ -54,7 +54,7 @@ class AdaptiveSampler(Sampler[AdaptiveTuning]):
         lead_in: bool,
     ) -> tuple[State, DrawInfo, AdaptiveTuning]:
         count, compiled = 1 if self.one_sweep else tuning.sweeps, self._compiled_for(state, tuning)
-        alternate = count > 1 and tuning.findings.knotty
+        alternate = count > 1 and (tuning.findings.knotty or tuning.typical is not None)
         path, parameters, moved = 0.0, 0.0, np.empty(0, bool)
         for sweep in range(count):
             # The mixtures fit the likelihood better, but cost more, and their indicators remember

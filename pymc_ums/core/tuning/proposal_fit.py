@@ -8,15 +8,15 @@ from numpy.typing import NDArray
 from pymc_ums.core.moves.joint import Block
 from pymc_ums.core.moves.proposals import (
     GUARD_SCALE,
-    LARGEST_STRETCH,
     Components,
-    Funnel,
     Proposal,
     cholesky,
     usual_df,
 )
 from pymc_ums.core.numerics.jit import Array, Index
 from pymc_ums.core.target import Layout
+from pymc_ums.core.tuning.funnels import straighten
+from pymc_ums.core.tuning.records import Plan
 
 MOST_COMPONENTS = 4
 DRAWS_PER_COMPONENT = 15  # and per dimension
@@ -31,13 +31,14 @@ def first_block(layout: Layout, index: Index, values: Array, roots: Array) -> Bl
     return Block.alone(index, Proposal.of(laplace, _long_tailed(layout, index)))
 
 
-def refit_blocks(old: list[Block], draws: Array, layout: Layout) -> list[Block]:
+def refit_blocks(plans: list[Plan], draws: Array, layout: Layout) -> list[Block]:
     """Each block is fitted given other steps' variables and the first block, which carries it."""
-    if not old:
+    if not plans:
         return []
+    old = [plan.block for plan in plans]
     leaders = old[0].index[0] if len(old[0].index) == 1 else layout.foreign[:0]
     anchors = [layout.foreign, *[np.concatenate([leaders, layout.foreign])] * (len(old) - 1)]
-    new = [_refit(*each, draws, layout) for each in zip(old, anchors, strict=True)]
+    new = [_refit(*each, draws, layout) for each in zip(plans, anchors, strict=True)]
     if leaders.size and len(new) > 1:
         followers = np.concatenate([block.index.ravel() for block in new[1:]])
         slopes = [
@@ -53,7 +54,9 @@ def residuals(block: Block, draws: Array) -> Array:
     return draws[:, block.index] - fitted
 
 
-def _refit(block: Block, anchors: Index, draws: Array, layout: Layout) -> Block:
+def _refit(plan: Plan, anchors: Index, draws: Array, layout: Layout) -> Block:
+    block = plan.block
+    slopes = np.zeros_like(block.proposal.slopes) if plan.slopes is None else plan.slopes
     regression = _regress(draws[:, block.index], draws[:, anchors])
     new = block._replace(anchors=anchors, regression=regression)
     own = residuals(new, draws)
@@ -63,7 +66,7 @@ def _refit(block: Block, anchors: Index, draws: Array, layout: Layout) -> Block:
     roots = block.proposal.roots[:, 0] / GUARD_SCALE
     groups, funnels, drivers = [], [], layout.in_spread[block.index[0]]
     for g, root in enumerate(roots):
-        funnel, straight = straighten(own[:, g], drivers)
+        funnel, straight = straighten(own[:, g], drivers, slopes[g])
         mean = block.proposal.means[g, 0] + shift[g]
         groups.append(fit(straight, mean, root @ root.T))
         funnels.append(funnel)
@@ -100,26 +103,6 @@ def inefficiency(draws: Array) -> Array:
     pairs = np.divide(pairs, covariance[0], out=np.full_like(pairs, 2), where=covariance[0] > 0)
     clear = np.logical_and.accumulate(pairs[1:] > 2 / math.sqrt(count), axis=0)
     return 2 * (pairs[0] + (pairs[1:] * clear).sum(axis=0)) - 1
-
-
-def straighten(draws: Array, drivers: NDArray[np.bool_]) -> tuple[Funnel, Array]:
-    """Fit how the other coordinates' spread depends on the ``drivers``, and take that out."""
-    count, d = draws.shape
-    funnel = Funnel(np.median(draws, axis=0), np.zeros((d, d)))
-    gaps = draws - funnel.centre
-    design = np.column_stack([np.ones(count), gaps[:, drivers]])
-    if count < 40 * design.shape[1] or drivers.all() or not np.all(gaps.std(axis=0) > 0):
-        return funnel, draws
-    # Fisher scoring for the scale of a Laplace law, which a few far draws do not sway.
-    sizes = np.abs(gaps[:, ~drivers]) / np.abs(gaps[:, ~drivers]).mean(axis=0)
-    solver, coefficients = np.linalg.pinv(design), np.zeros((design.shape[1], sizes.shape[1]))
-    for _ in range(6):
-        coefficients += solver @ np.minimum(sizes * np.exp(-design @ coefficients) - 1, 8.0)
-    signal = np.var(design @ coefficients, axis=0) * count
-    keep = np.clip(1 - 5 * design.shape[1] / np.maximum(signal, 1e-300), 0, 1)
-    funnel.slopes[np.ix_(~drivers, drivers)] = (coefficients[1:] * keep).T
-    stretch = np.clip(gaps @ funnel.slopes.T, -LARGEST_STRETCH, LARGEST_STRETCH)
-    return funnel, funnel.centre + gaps * np.exp(-stretch)
 
 
 def fit(draws: Array, mean: Array, covariance: Array) -> Components:

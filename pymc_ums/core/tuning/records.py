@@ -36,6 +36,7 @@ class Plan(NamedTuple):
     ridges: tuple[Block, ...] = ()
     ridge_share: float = 0.0  # of the sweeps
     probes: Probes | None = None  # of the first plan alone
+    slopes: Array | None = None  # of its funnels, as the curvature implies them
 
 
 class Window(NamedTuple):
@@ -57,7 +58,7 @@ class Findings(NamedTuple):
     crawling: int = NOWHERE  # a coordinate that another step must move along one
     inefficiency: float = 1.0  # of the slowest parameter, in sweeps
     slow: tuple[int, ...] = ()  # columns of the history at least half as slow, worst first
-    knotty: bool = True  # does the Gaussian block move need many knots?
+    knotty: bool = True  # does the Gaussian block move need many knots, or fit some state badly?
 
 
 class AdaptiveTuning(NamedTuple):

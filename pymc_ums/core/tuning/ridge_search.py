@@ -31,12 +31,12 @@ def search(
     rough: bool,
 ) -> AdaptiveTuning:
     """Give each plan proposals along its bent ridges, and note what else was found."""
-    carried, marginal = _carried(plain, state), _marginal(skewed)
+    usual, marginal = carried(plain, state), _marginal(skewed)
     findings = tuning.findings._replace(searched=True, crawling=_crawling(marginal, state))
     # On a rough path the warm start is biased, and even a straight ridge shows the way.
     least_bend, plans = 0.0 if rough else BENT, []
     for plan in tuning.plans:
-        found, out_of_reach = _ridges(carried, marginal, state, plan.block, least_bend)
+        found, out_of_reach = _ridges(usual, marginal, state, plan.block, least_bend)
         plans.append(plan._replace(ridges=tuple(found), ridge_share=MOST_RIDGE_SHARE))
         findings = findings._replace(out_of_reach=findings.out_of_reach or out_of_reach)
     return tuning._replace(plans=tuple(plans), findings=findings)
@@ -52,7 +52,7 @@ def _marginal(approximator: Approximator) -> Objective:
     return objective
 
 
-def _carried(approximator: Approximator, state: State) -> Objective:
+def carried(approximator: Approximator, state: State) -> Objective:
     """The log density that a joint move from ``state`` sees."""
     u = approximator.adopt(state).u
 

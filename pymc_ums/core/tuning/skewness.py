@@ -90,7 +90,7 @@ def _pays(
 
     def acceptance(candidate: Approximator) -> float:
         start = candidate.adopt(state)
-        probes = plan.probes
+        probes = None if candidate is skewed and plain.target.scalar else plan.probes
         shift = 0.0 if probes is None else probes.shift(probes.read(candidate, start.u))
         _, infos = joint_moves(np.random.default_rng(seed), start, plan.block, walks, shift)
         return float(np.mean([info.rate for info in infos[FEWEST_TRIALS // 4 :]]))

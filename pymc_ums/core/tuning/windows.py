@@ -9,22 +9,24 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.stats import rankdata
 
-from pymc_ums.core.approximation.gaussian import State
+from pymc_ums.core.approximation.gaussian import Approximator, State
 from pymc_ums.core.approximation.skewed import approximator
 from pymc_ums.core.gaussian.knots import expected_knots
 from pymc_ums.core.likelihood.terms import Centre
 from pymc_ums.core.moves.joint import Block
 from pymc_ums.core.numerics.jit import Array, Index, in_place
 from pymc_ums.core.target import Layout, Target
-from pymc_ums.core.tuning import probe_fit, proposal_fit, skewness
+from pymc_ums.core.tuning import funnels, probe_fit, proposal_fit, ridge_search, skewness
 from pymc_ums.core.tuning.records import AdaptiveTuning, Findings, KnotSpacing, Plan, Window
 from pymc_ums.core.tuning.warm_start import WarmStart
 
 FIRST_WINDOW = 25
 PROBED_AT = (2 * FIRST_WINDOW, 8 * FIRST_WINDOW)  # draws
+MEASURED_AT = (FIRST_WINDOW, 8 * FIRST_WINDOW)
 MOST_NAMED = 32  # slow coordinates
 FIRST_SWEEPS, MOST_SWEEPS = 2, 32
 MANY_KNOTS = 0.04  # a share of the states, from which one block move a draw leaves too many behind
+AWKWARD = 0.07  # a single state's cost, from which it does too
 INEFFICIENCY = 1.8  # of the worst parameter, at which the number of sweeps aims
 SHARE_OF_OTHERS = 0.5  # see `_sweeps`
 
@@ -70,12 +72,12 @@ def record_draw(
     if window.draws < window.end:
         return tuning._replace(window=window)
     rough = skewness.is_rough(tuning, state)
+    if window.draws in MEASURED_AT and tuning.plans:
+        tuning = _with_funnels(tuning, state, _typical(window, state))
     tuning = _refit(tuning._replace(window=window._replace(end=2 * window.end)), layout)
     if lead_in or not tuning.plans:
         return tuning
-    typical = state.values.copy()
-    recent = window.history[window.sweeps // 2 : window.sweeps, : layout.tracked]
-    typical[: layout.tracked] = np.median(recent, axis=0)
+    typical = _typical(window, state)
     chosen = skewness.choose(rng, tuning, state, typical, rough)
     plan, target = chosen.plans[0], state.approximation.target
     if (chosen.typical is None) != (tuning.typical is None):
@@ -95,6 +97,24 @@ def finish(tuning: AdaptiveTuning, target: Target) -> AdaptiveTuning:
     return tuning._replace(plans=plans, window=_first_window(target, tuning.centres))
 
 
+def _typical(window: Window, state: State) -> Array:
+    typical, tracked = state.values.copy(), state.approximation.target.layout.tracked
+    typical[:tracked] = np.median(
+        window.history[window.sweeps // 2 : window.sweeps, :tracked], axis=0
+    )
+    return typical
+
+
+def _with_funnels(tuning: AdaptiveTuning, state: State, typical: Array) -> AdaptiveTuning:
+    target, plans = state.approximation.target, []
+    objective = ridge_search.carried(Approximator(target, tuning.centres), state)
+    for plan in tuning.plans:
+        index, sd = plan.block.index, plan.block.proposal.sd
+        slopes = funnels.measure(objective, typical, index, sd, target.layout.in_spread[index[0]])
+        plans.append(plan._replace(slopes=slopes))
+    return tuning._replace(plans=tuple(plans))
+
+
 def _first_window(target: Target, centres: Sequence[Centre]) -> Window:
     history = np.zeros((0, target.layout.tracked + target.watched.size))
     return Window(0, FIRST_WINDOW, history, 0, _no_moments(centres), 0)
@@ -106,14 +126,13 @@ def _no_moments(centres: Sequence[Centre]) -> tuple[Array, ...]:
 
 def _refit(tuning: AdaptiveTuning, layout: Layout) -> AdaptiveTuning:
     cost, budget = tuning.gaussian_knots[:2]
+    knotty = expected_knots(cost, budget) > MANY_KNOTS * cost.size or cost.max() > AWKWARD
     tuning = tuning._replace(
         centres=_refit_centres(tuning.centres, tuning.window),
         window=tuning.window._replace(moments=_no_moments(tuning.centres), summed=0),
         gaussian_knots=_refit_knots(tuning.gaussian_knots),
         mixture_knots=_refit_knots(tuning.mixture_knots),
-        findings=tuning.findings._replace(
-            knotty=expected_knots(cost, budget) > MANY_KNOTS * cost.size
-        ),
+        findings=tuning.findings._replace(knotty=bool(knotty)),
     )
     return (
         _refit_plans(tuning, layout)
@@ -145,7 +164,7 @@ def _refit_plans(tuning: AdaptiveTuning, layout: Layout) -> AdaptiveTuning:
     if plans and plans[0].probes is not None:
         probes, centred = probe_fit.refit(plans[0].probes, plans[0].block, draws)
         plans[0] = plans[0]._replace(probes=probes)
-    blocks = proposal_fit.refit_blocks([plan.block for plan in plans], centred, layout)
+    blocks = proposal_fit.refit_blocks(plans, centred, layout)
     residuals = [proposal_fit.residuals(block, draws) for block in blocks]
     columns = [block.index.ravel() for block in blocks]
     if (watched := np.arange(layout.tracked, draws.shape[1])).size:
