@@ -41,7 +41,7 @@ def regression_factor(count, n=2000, draws=1000):
 
 
 def leverage_factor(rho, nu=None, spoilt=True, n=1000):
-    """The worst IF of the parameters, on returns that a crash of 20 sd and zeros may have spoilt."""
+    """The worst IF of the parameters. A crash of 20 sd and zeros may have spoilt the data."""
     h = ums.LatentAR1.dist(0, 0.95, 0.25, shape=n)
     y = pm.draw(ums.AssetReturn.dist(h, rho=rho, nu=nu), random_seed=0)
     if spoilt:

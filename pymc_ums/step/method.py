@@ -59,7 +59,7 @@ class UnifiedMixtureStep(BlockedStep):
         several blocks the result is a ``CompoundStep`` of one step for each. For a path that is
         written as a ``cumsum`` or a ``scan``, list its shocks.
     method : {"adaptive", "paper"}
-        "paper" is the algorithm of Hiraki and Omori as published. It can stall on ordinary data.
+        "paper" is the algorithm of Hiraki and Omori. It can stall on ordinary data.
     model : pymc.Model, optional
         By default, the model in context.
     rng : seed or numpy.random.Generator, optional
