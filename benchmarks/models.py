@@ -115,7 +115,7 @@ def report(results):
         for peer, theirs in list(result.items())[1:]:
             ess, mixed = theirs["ess"], theirs["ess"] >= MIXED
             ratio = own["rate"] / theirs["rate"] * min(ess / MIXED, 1)
-            ratios += [(ratio, mixed)] * bool(peer == "nutpie" and ess)
+            ratios += [ratio] * (peer == "nutpie" and mixed)
             rows.append(
                 [
                     name if peer == "nutpie" else f"{name}, beside {peer}",
@@ -130,8 +130,7 @@ def report(results):
     header = ["model", "worst IF", "ESS/s", "peer's (ESS)", "ratio", "largest z", "build, s"]
     print_table(header, rows)
     if ratios:
-        mean, count = number(gmean([ratio for ratio, _ in ratios])), sum(x for _, x in ratios)
-        print(f"Geometric mean, with the bounds: {mean}×. nutpie mixed on {count}.", end="\n\n")
+        print(f"Geometric mean where nutpie mixed: {number(gmean(ratios))}×.", end="\n\n")
 
 
 if __name__ == "__main__":
