@@ -94,13 +94,16 @@ def one(build, draws, patience):
     if patience and type(model["y"].owner.op).__name__ == "LeveragedReturnRV":
         y = model.rvs_to_values[model["y"]].data
         if (peer := stochvol_draws(y, int(patience * 500), 1000, leverage=True)) is not None:
-            ess = min(float(az.ess(x[None])) for x in peer[0].T)
-            result["stochvol"] = {"ess": ess, "rate": ess / peer[1]}
+            each = [float(az.ess(x[None])) for x in peer[0].T]
+            moments = {"mean": [*peer[0].mean(axis=0)], "sd": [*peer[0].std(axis=0)], "each": each}
+            rate = {"ess": min(each), "rate": min(each) / peer[1]}
+            result["stochvol"] = moments | rate | {"of": [0, 1, 2, -1]}  # our columns for its own
     return result
 
 
 def largest_gap(a, b):
     """Between the two samplers' means, in Monte Carlo standard errors."""
+    a = {key: np.array(a[key])[b.get("of", ...)] for key in ("mean", "sd", "each")}
     errors = sum(np.square(x["sd"]) / np.maximum(x["each"], 1) for x in (a, b))
     return np.max(np.abs(np.subtract(a["mean"], b["mean"])) / np.sqrt(errors + 1e-24))
 
