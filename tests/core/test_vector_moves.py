@@ -106,7 +106,7 @@ def test_a_single_site_move_that_misses_part_of_the_prior_is_noticed(monkeypatch
 
 
 def test_the_effects_move():
-    assert in_short_series(of_effects) < Z_LIMIT
+    assert in_short_series(of_effects, 3000) < Z_LIMIT
 
 
 def test_an_effects_move_that_takes_its_proposal_for_symmetric_is_noticed(monkeypatch):
@@ -117,7 +117,7 @@ def test_an_effects_move_that_takes_its_proposal_for_symmetric_is_noticed(monkey
         return right(self, h, *rest) - u @ u / 2
 
     monkeypatch.setattr(Approximation, "log_density", wrong)
-    assert in_short_series(of_effects) > Z_LIMIT
+    assert in_short_series(of_effects, 3000) > Z_LIMIT
 
 
 def test_the_joint_move():
