@@ -368,3 +368,13 @@ def test_a_wrong_first_variance_in_single_site_moves_is_noticed(monkeypatch):
 
     monkeypatch.setattr(ar1, "_accept_in_turn", wrong)
     assert geweke(PATH_MOVES["single site"], "usual", 2000, 10, 6) > checks.Z_LIMIT
+
+
+@pytest.mark.parametrize("d", [1, 3])
+def test_the_papers_proposal_density_is_that_of_its_mixture(d):
+    """The Student-t share is too small for a Geweke test to notice a fault in it."""
+    x, weight = np.outer([0.0, 1, 3, 10], np.ones(d)), marginal.GUARD_WEIGHT
+    guard = stats.multivariate_t(np.zeros(d), df=marginal.GUARD_DF).pdf(x)
+    density = (1 - weight) * stats.multivariate_normal(np.zeros(d)).pdf(x) + weight * guard
+    found = [marginal._log_proposal(row @ row, d) for row in x]
+    np.testing.assert_allclose(np.diff(found), np.diff(np.log(density)))
