@@ -57,7 +57,7 @@ class ModelTarget:
     @property
     def stale(self) -> bool:
         """Has ``pm.set_data`` been called since the data were read?"""
-        return any(x.container.storage[0] is not old for x, old in self._read)
+        return bool(self._read) and any(x.container.storage[0] is not old for x, old in self._read)
 
     def reload(self) -> None:
         """Read and check the data. Compile only the first time, or if a parameter changed shape."""
@@ -82,6 +82,8 @@ class ModelTarget:
 
     def pack(self, point: Point) -> Array:
         """The vector of values at a point."""
+        if self._scalars is not None:
+            return np.array([point[name] for name in self._scalars], np.float64)
         values = np.empty(self.layout.in_path.size)
         for name, part, shape in self._slots:
             values[part] = point[name].ravel() if len(shape) > 1 else point[name]
@@ -90,6 +92,8 @@ class ModelTarget:
     def unpack(self, values: Array) -> dict[str, np.ndarray]:
         """New arrays for our own variables."""
         slots = self._slots[: len(self.graphs.own)]
+        if self._scalars is not None:
+            return {x[0]: np.array(value) for x, value in zip(slots, values.tolist(), strict=False)}
         return {name: values[part].reshape(shape).copy() for name, part, shape in slots}
 
     def point_at(self, values: Array) -> dict[str, np.ndarray]:
@@ -183,6 +187,8 @@ class ModelTarget:
             graphs.priors = graphs.series_priors = []
         self.layout = graphs.layout
         self._slots = [(x.name, part, shapes[x.name]) for x, part in graphs.slices.items()]
+        scalars = not any(shape for *_, shape in self._slots)  # which are packed in half the time
+        self._scalars = [name for name, *_ in self._slots] if scalars else None
         model, path, law = self.structure.model, self.structure.path, self.structure.law
         observations = [model.rvs_to_values[rv] for rv in model.observed_RVs]
         self._data = shared_data(

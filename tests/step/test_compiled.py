@@ -62,7 +62,7 @@ def test_it_computes_what_the_separate_moves_do(declare):
         now = state.approximation.whiten(state)
         _, (expected,) = joint_moves(np.random.default_rng(seed), now, block, [True])
         new, info = moves(np.random.default_rng(seed), state, None, block, [True], probes)
-        assert info.joint[0].acceptance == pytest.approx(expected.acceptance, rel=1e-7)
+        assert info.rates[0] == pytest.approx(expected.acceptance, rel=1e-7)
         assert_allclose(info.reading, probes.read(approximator, now.u), atol=1e-8)
         assert_allclose(new.approximation.whiten(new).u, now.u, atol=1e-8)
         changes += new.approximation is not state.approximation

@@ -5,7 +5,7 @@ its methods. They call the same kernels. There is one term, whose columns all ha
 each observation, and whose form is called by its address: so one compilation serves every law.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from pymc_ums.core.gaussian import ar1, kalman
 from pymc_ums.core.gaussian.algebra import Marks
 from pymc_ums.core.likelihood import terms
 from pymc_ums.core.numerics import pointers
-from pymc_ums.core.numerics.jit import Array, Index, helper
+from pymc_ums.core.numerics.jit import Array, Column, Index, helper
 
 LONGEST = 100_000
 """States or observations. Beyond it, slots would take memory and save no time."""
@@ -78,7 +78,8 @@ class Store:
             example.target.marks, form, states, inactive, nodes, nodes.copy(), np.empty(rows)
         )
         self.held: list[Approximation | None] = [None] * count
-        self._columns = [list(columns) for columns in self.slots.columns]
+        self._rows = [list(columns) for columns in self.slots.columns]
+        self._written: list[list[Column | None]] = [[None] * len(x) for x in self._rows]
 
     def fill(self, slot: int, approximation: Approximation) -> None:
         """Copy the model's numbers. The rest is left to `prepare`."""
@@ -88,9 +89,10 @@ class Store:
         slots.coefficients[slot], slots.level[slot], _ = model.prior
         same = old is not None and old.model.terms[0].form is form
         slots.stale[slot] = NEW_VALUES if same and slots.stale[slot] != NEW_FORM else NEW_FORM
-        new = (offset, slope) if same else (offset, slope, *form.columns)
-        for row, column in zip(self._columns[slot], new, strict=False):
-            row[...] = column
+        rows, written = self._rows[slot], self._written[slot]
+        for k, column in enumerate((offset, slope) if same else (offset, slope, *form.columns)):
+            if column is not written[k] or old is None:  # those that the data fix stay the same
+                rows[k][...] = written[k] = column
         self.held[slot] = approximation
 
 
@@ -176,8 +178,9 @@ def condition(
 
 
 @helper
-def log_ratio(slots: Slots, s: int, old: Array, new: Array, out: Array) -> None:
+def log_ratio(slots: Slots, s: int, old: Any, new: Array, out: Array) -> None:
     """By state, the change in the log-likelihood less that in the pseudo-data."""
     ar1.pseudo_log_ratio(old[0], new[0], slots.pseudo[s, 0], slots.pseudo[s, 1], out)
+    before, after = old[1], new[1]
     for t in range(out.size):
-        out[t] = new[1, t] - old[1, t] - out[t]
+        out[t] = after[t] - before[t] - out[t]

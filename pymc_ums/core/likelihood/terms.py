@@ -77,8 +77,8 @@ class Term(NamedTuple):
 @in_place
 def predict(offset: Column, slope: Column, index: Index | None, h: Array, eta: Array) -> None:
     """Write `Term.predictor`."""
-    for j in range(eta.size):
-        eta[j] = at(offset, j) + at(slope, j) * h[at(index, j)]
+    for j in range(np.uint64(eta.size)):
+        eta[j] = at(offset, j) + at(slope, j) * h[np.uint64(at(index, j))]
 
 
 @in_place
@@ -104,6 +104,7 @@ def add_by_state(
     index: Index | None,
 ) -> None:
     """See `Term.add_to`."""
-    for j in range(precision.size):
-        total_precision[at(index, j)] += at(slope, j) ** 2 * precision[j]
-        total_linear[at(index, j)] += at(slope, j) * (linear[j] - precision[j] * at(offset, j))
+    for j in range(np.uint64(precision.size)):
+        t, scale, weight = np.uint64(at(index, j)), at(slope, j), precision[j]
+        total_precision[t] += scale * scale * weight
+        total_linear[t] += scale * (linear[j] - weight * at(offset, j))

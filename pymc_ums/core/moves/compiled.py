@@ -15,7 +15,7 @@ from pymc_ums.core.approximation.slots import Common, Slots, Store
 from pymc_ums.core.gaussian.algebra import FINEST, Marks
 from pymc_ums.core.moves import proposals
 from pymc_ums.core.moves.block import accept_blocks
-from pymc_ums.core.moves.joint import Block, JointInfo
+from pymc_ums.core.moves.joint import Block
 from pymc_ums.core.moves.metropolis import PathInfo, probability
 from pymc_ums.core.moves.probes import Probes, add_shift
 from pymc_ums.core.numerics import noise, pointers
@@ -23,13 +23,15 @@ from pymc_ums.core.numerics.jit import Array, Index, helper, in_place
 
 FIRST_PROBE = 2  # slot. The current and the proposed values take turns in the two before it.
 _U, _RATIO, _TRIAL, _FACTOR = 0, 1, 2, 4  # the first rows of each in `_Room.long`
+_NO_KNOTS = np.zeros(0, np.float32), 0.0
 
 
 class SweepInfo(NamedTuple):
-    """What became of the moves."""
+    """What became of the moves. The next call overwrites its arrays."""
 
-    path: PathInfo  # its array is overwritten by the next call
-    joint: list[JointInfo]
+    path: PathInfo
+    rates: list[float]  # the acceptance of each joint move
+    steps: Array  # and what it proposed
     reading: Array  # of the probes
 
 
@@ -48,6 +50,15 @@ class _Moves(NamedTuple):
     reading: Array
 
 
+class _Bound(NamedTuple):
+    """The arguments that stay the same between the sweeps with one block."""
+
+    block: Block
+    pull: Array | None
+    moves: _Moves
+    records: tuple[Any, ...]  # plain tuples, as Numba is slow to recognise a named one
+
+
 class CompiledMoves:
     """For the states of one approximator, if `slots.fits` them."""
 
@@ -62,9 +73,8 @@ class CompiledMoves:
         self._room = _Room(
             np.empty((7, size)), np.empty(size, np.uint8), np.empty(size, bool), np.zeros(2)
         )
-        self._records = tuple(map(tuple, (self._store.slots, self._store.common, self._room)))
-        self._no_probes = np.zeros(0), np.zeros(0), np.zeros((0, 0))
-        self._no_cost = np.zeros(0, np.float32)
+        self._now, self._ratio = 0, self._room.long[_RATIO]
+        self._bound: dict[tuple[int, int, bool], _Bound] = {}
 
     def __call__(
         self,
@@ -80,31 +90,35 @@ class CompiledMoves:
 
         The ``probes`` are read in any case. Say whether this block's proposal is ``shifted``.
         """
-        store, room, proposal = self._store, self._room, block.proposal
-        if store.held[now := int(room.outcome[0])] is not state.approximation:
-            store.fill(now, state.approximation)
-        steps = np.zeros((len(walks), *block.index.shape))
+        store, room, key = self._store, self._room, (id(block), len(walks), shifted)
+        if store.held[self._now] is not state.approximation:
+            store.fill(self._now, state.approximation)
+        bound = self._bound.get(key)
+        if bound is None or bound.pull is not (probes and probes.pull):
+            bound = self._bound[key] = self._bind(block, len(walks), probes, shifted)
+        _, shift, rates, steps, reading = bound.moves
         for k, walk in enumerate(walks):
+            rates[k] = walk
             if walk:
-                steps[k] = proposal.walk(rng, block.walk_scale)
-        reading = np.empty(len(store.held) // 2 - 1 if probes else 0)
-        shift = block.regression @ state.values[block.anchors] if block.anchors.size else 0.0
-        rates = np.array(walks, float)
-        moves = block.index[0], np.full(steps.shape[1:], shift), rates, steps, reading
-        paths = np.empty((2, 2, state.h.size))
-        paths[0, 0], paths[0, 1] = state[1:]
-        pulls: tuple[Array, ...] = self._no_probes if probes is None else probes[3:]
-        if not shifted:
-            pulls = *pulls[:2], np.zeros((reading.size, block.index.size))
-        cost, budget = knots or (self._no_cost, 0.0)
-        # Numba is slow to recognise a named tuple.
-        records = *self._records, moves, tuple(proposal), proposal.room(), pulls
-        evaluate = self._evaluate
-        _sweep(rng.random(), id(evaluate), paths, cost, budget, records)
+                steps[k] = block.proposal.walk(rng, block.walk_scale)
+        shift[0] = block.regression[0] @ state.values[block.anchors] if block.anchors.size else 0.0
+        evaluate, path = self._evaluate, np.empty((2, state.h.size))
+        _sweep(rng.random(), id(evaluate), state[1:], path, *knots or _NO_KNOTS, bound.records)
         now, acceptance = room.outcome.tolist()
-        infos = list(map(JointInfo, walks, rates.tolist(), steps))
-        info = SweepInfo(PathInfo(acceptance, room.long[_RATIO], room.moved.copy()), infos, reading)
-        return State(cast(Approximation, store.held[int(now)]), paths[1, 0], paths[1, 1]), info
+        self._now = int(now)
+        made = PathInfo(acceptance, self._ratio, room.moved)
+        new = State(cast(Approximation, store.held[self._now]), path[0], path[1])
+        return new, SweepInfo(made, rates.tolist(), steps, reading)
+
+    def _bind(self, block: Block, count: int, probes: Probes | None, shifted: bool) -> _Bound:
+        shape, pairs = block.index.shape, 0 if probes is None else len(probes.ends)
+        moves = _Moves(block.index[0], *map(np.zeros, (shape, count, (count, *shape), pairs)))
+        pulls = (np.zeros(0), np.zeros(0), np.zeros((0, 0))) if probes is None else probes[3:]
+        if not shifted:
+            pulls = *pulls[:2], np.zeros((pairs, block.index.size))
+        own = self._store.slots, self._store.common, self._room, moves, block.proposal
+        records = *map(tuple, own), block.proposal.room(), pulls
+        return _Bound(block, probes and probes.pull, moves, records)
 
     def _evaluate(self, slot: int) -> None:
         self._store.fill(slot, self.approximator.at(self._store.slots.values[slot].copy()))
@@ -112,12 +126,18 @@ class CompiledMoves:
 
 @in_place
 def _sweep(
-    key: float, evaluate: int, paths: Array, cost: Array, budget: float, records: tuple[Any, ...]
+    key: float,
+    evaluate: int,
+    old: Any,
+    path: Array,
+    cost: Array,
+    budget: float,
+    records: tuple[Any, ...],
 ) -> None:
-    """From the first of ``paths`` to the second. ``evaluate`` fills a slot, given its values."""
+    """From the ``old`` states and log-likelihoods to ``path``. ``evaluate`` fills a slot."""
     slots, common, room = Slots(*records[0]), Common(*records[1]), _Room(*records[2])
     moves, proposal, scratch, probes = _Moves(*records[3]), records[4], records[5], records[6]
-    now, old, path = int(room.outcome[0]), paths[0], paths[1]
+    now = int(room.outcome[0])
     u, ratio, trial = room.long[_U], room.long[_RATIO], room.long[_TRIAL:_FACTOR]
     for s in range(slots.stale.size):
         if slots.stale[s] and s != 1 - now:
@@ -132,10 +152,10 @@ def _sweep(
         algebra.log_ratio(slots, now, old, path, ratio)
         both = old[0], old[1], path[0], path[1]
         room.outcome[1] = accept_blocks(*both, ratio, room.marks, noise.key(key, 2))
-        for t in range(u.size):
-            room.moved[t] = path[0, t] != old[0, t]
+        _compare(old[0], path[0], room.moved)
     else:
-        _copy(old, path)
+        _copy(old[0], path[0])
+        _copy(old[1], path[1])
 
     # Whiten the path, and read the probes at its innovations.
     algebra.whiten(slots, now, path[0], u)
@@ -155,7 +175,7 @@ def _sweep(
                 step[a] = slots.values[now, moves.index[a]] - moves.shift[0, a]
             proposals.step_opposite(noise.key(key, 3 + 2 * k), proposal, moves.steps[k], scratch)
             log_ratio = scratch[2][0]
-        _copy(slots.values[now : now + 1], slots.values[s : s + 1])
+        _copy(slots.values[now], slots.values[s])
         for a in range(step.size):
             slots.values[s, moves.index[a]] += step[a]
         pointers.call_python(evaluate, s)
@@ -167,12 +187,18 @@ def _sweep(
             moves.walks[k] = probability(new - density + log_ratio) if new < np.inf else 0.0
             if noise.key(key, 4 + 2 * k) < moves.walks[k]:
                 now, density = s, new
-                _copy(trial, path)
+                _copy(trial[0], path[0])
+                _copy(trial[1], path[1])
     room.outcome[0] = now
 
 
 @helper
 def _copy(source: Array, out: Array) -> None:
-    for i in range(len(out)):
-        for t in range(out.shape[1]):
-            out[i, t] = source[i, t]
+    for t in range(out.size):
+        out[t] = source[t]
+
+
+@helper
+def _compare(old: Array, new: Array, moved: Array) -> None:
+    for t in range(moved.size):
+        moved[t] = old[t] != new[t]

@@ -19,8 +19,10 @@ from pymc_ums.core.tuning import probe_fit, skewness, step_sizes, windows
 from pymc_ums.core.tuning.records import AdaptiveTuning, Plan
 from pymc_ums.core.tuning.warm_start import WarmStart, blocks
 
-SINGLE_SITE_SHARE = 0.1
-MIXTURE_SHARE = 0.1  # of the sweeps, where the Gaussian block move does well
+RESCUE_SHARES = 0.03, 0.1
+"""Of the sweeps, for the single-site move and for the mixtures: each frees a state from a tail that
+the Gaussian block move fits badly. The second applies where tuning has found such states."""
+ENOUGH_SWEEPS = 400  # of tuning, after which its draws take half as many as the later ones
 ENOUGH = 0.8  # of the effects' own step: if all innovations take that much, they need none
 
 
@@ -54,13 +56,16 @@ class AdaptiveSampler(Sampler[AdaptiveTuning]):
         lead_in: bool,
     ) -> tuple[State, DrawInfo, AdaptiveTuning]:
         count, compiled = 1 if self.one_sweep else tuning.sweeps, self._compiled_for(state, tuning)
-        alternate = count > 1 and (tuning.findings.knotty or tuning.typical is not None)
-        path, parameters, moved = 0.0, 0.0, np.empty(0, bool)
+        awkward = tuning.findings.knotty or tuning.typical is not None
+        alternate, share, first = count > 1 and awkward, RESCUE_SHARES[awkward], 0
+        if tune and tuning.window.sweeps >= ENOUGH_SWEEPS:
+            count, first = (count + 1) // 2, tuning.window.sweeps
+        path, parameters, moved = 0.0, 0.0, None
         for sweep in range(count):
             # The mixtures fit the likelihood better, but cost more, and their indicators remember
             # the old path. So even where they are needed, they alternate with the Gaussian move.
-            mixed = sweep % 2 == 0 if alternate else rng.random() < MIXTURE_SHARE
-            if rng.random() < SINGLE_SITE_SHARE:
+            mixed = (first + sweep) % 2 == 0 if alternate else rng.random() < share
+            if rng.random() < share:
                 state, _ = single_site_move(rng, state)
             made = None
             if mixed or compiled is None:
@@ -70,13 +75,15 @@ class AdaptiveSampler(Sampler[AdaptiveTuning]):
                 state, acceptance, tuning = _move_parameters(rng, state, tuning, tune)
             else:
                 state, info, acceptance, tuning = _finish(rng, compiled, state, made, tuning, tune)
-            moved = moved | info.moved if sweep else info.moved
+            moved = info.moved.copy() if moved is None else moved | info.moved
             path, parameters = path + info.acceptance, parameters + acceptance
             if tune:
                 tuning = windows.record_sweep(tuning, state)
         if tune:
             tuning = windows.record_draw(rng, tuning, state, lead_in)
-        moved[self.target.effects] = True  # they count as parameters
+        assert moved is not None
+        if self.target.effects.stop:
+            moved[self.target.effects] = True  # they count as parameters
         drawn = DrawInfo(path / count, parameters / count, count, moved, info.log_ratio)
         return state, drawn, tuning
 
@@ -153,13 +160,14 @@ def _finish(
     """A sweep in one call: a Gaussian block move unless one was ``made``, and the joint moves."""
     (plan,), knots = tuning.plans, tuning.gaussian_knots
     block, walks = _choose(rng, plan)
-    state, (path, infos, reading) = compiled(
+    state, (path, rates, steps, reading) = compiled(
         rng, state, None if made else knots[:2], block, walks, plan.probes, block is plan.block
     )
     if tune:
         knots = knots if made else step_sizes.after_block_move(knots, path)
-        tuning = tuning._replace(gaussian_knots=knots, plans=(_learn(plan, block, infos, reading),))
-    return state, made or path, sum([info.rate for info in infos]) / len(infos), tuning
+        plan = _learn(plan, block, list(map(JointInfo, walks, rates, steps)), reading)
+        tuning = tuning._replace(gaussian_knots=knots, plans=(plan,))
+    return state, made or path, sum(rates) / len(rates), tuning
 
 
 def _choose(rng: np.random.Generator, plan: Plan) -> tuple[Block, list[bool]]:

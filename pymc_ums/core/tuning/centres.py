@@ -88,14 +88,19 @@ def bound(target: Target, centres: tuple[Centre, ...]) -> Objective:
     return objective if target.scalar else sampled
 
 
-def settle(target: Target, values: Array, centres: tuple[Centre, ...]) -> tuple[Centre, ...]:
-    """Move the centres to the moments of the approximation that they give: Newton's method."""
-    terms = target.evaluate(values).terms
+def settle(
+    target: Target, values: Array, centres: tuple[Centre, ...], tolerance: float = 0.1
+) -> tuple[Centre, ...]:
+    """Move the centres to the moments of the approximation that they give: Newton's method.
+
+    It stops when none was further off than ``tolerance``, in sds.
+    """
+    model = target.evaluate(values)
     for _ in range(30):
-        aims = _aims(Approximator(target, centres).at(values))
-        steps = [_guarded_step(*each) for each in zip(terms, centres, aims, strict=True)]
+        aims = _aims(Approximation(Approximator(target, centres), values, model))
+        steps = [_guarded_step(*each) for each in zip(model.terms, centres, aims, strict=True)]
         centres = tuple(centre for centre, _ in steps)
-        if all(distance < 0.1 for _, distance in steps):
+        if all(distance < tolerance for _, distance in steps):
             break
     return centres
 
@@ -107,8 +112,9 @@ def _guarded_step(term: Term, old: Centre, aim: Centre) -> tuple[Centre, float]:
         return reduce(np.minimum, _at_nodes(term, centre))
 
     floor = 1e-6 * (1e-3 + np.abs(old.mean))  # below it, rounding hides the curvature
-    shift = np.nan_to_num(aim.mean - old.mean, copy=False)
-    growth = np.nan_to_num(np.log(np.maximum(aim.sd, floor) / old.sd), copy=False)
+    shift, growth = aim.mean - old.mean, np.log(np.maximum(aim.sd, floor, out=floor) / old.sd)
+    del floor
+    shift[~np.isfinite(shift)], growth[~np.isfinite(growth)] = 0.0, 0.0
     # A step from a flat stretch can land far up the exponential wall, and from there each step
     # back is tiny. So halve the step of any observation that would lose too much.
     below, middle, above = _at_nodes(term, old)

@@ -36,7 +36,7 @@ def dispersed(
     if not np.isfinite(target.evaluate(values).log_prior):
         return first
     try:
-        other = warm_start(target, values, own, True)
+        other = warm_start(target, values, own, True, first)
     except ValueError:  # it found no top
         return first
     near = other.height > first.height - 2 * DEPTH and _log_mass(other) > _log_mass(first) - DEPTH

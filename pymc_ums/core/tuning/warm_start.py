@@ -4,6 +4,7 @@ This is no Markov move. It gives the moves their first centres and proposals, an
 tuning a place to jump to.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ LARGEST_BLOCK = 32
 MOST_ROUNDS = 80
 IMPOSSIBLE_HEIGHT = 1e3  # of an observation's log density: no float is as small as exp(-1000)
 ROUGH_TOLERANCE, TOLERANCE = 1.0, 0.1  # of the log density
+NEAR = 3.0  # sds from a maximum, within which a climb would end there
 
 
 class WarmStart(NamedTuple):
@@ -42,11 +44,18 @@ def blocks(shared: Index, series: Index) -> list[Index]:
     ]
 
 
-def warm_start(target: Target, values: Array, own: list[Index], move_foreign: bool) -> WarmStart:
+def warm_start(
+    target: Target,
+    values: Array,
+    own: list[Index],
+    move_foreign: bool,
+    known: WarmStart | None = None,
+) -> WarmStart:
     """Climb from ``values``, and measure the curvature in each of the blocks ``own``.
 
     Dispersion can be put down to the observations' noise or to a rough path, and each account
-    may have a local maximum. So there is a second climb, from a smooth path.
+    may have a local maximum. So there is a second climb, from a smooth path. If one maximum is
+    ``known``, there is only the first, and it ends if it arrives there.
     """
     layout = target.layout
     shared = np.concatenate([layout.shared, layout.foreign]) if move_foreign else layout.shared
@@ -56,8 +65,14 @@ def warm_start(target: Target, values: Array, own: list[Index], move_foreign: bo
 
     # Hyperparameters stay put: a hierarchy's joint mode lies at the bottom of its funnel.
     direct = layout.in_path | layout.in_terms
-    best = _Climb(target, values, None, among(direct)).run(ROUGH_TOLERANCE)
-    if target.scalar and among(layout.in_spread):
+    best = _Climb(target, values, None, among(direct))
+
+    def arrived(values: Array) -> bool:
+        return known is not None and _is_near(values - known.values, own, known.roots)
+
+    if arrived(best.run(ROUGH_TOLERANCE, arrived).values) and known is not None:
+        return known
+    if known is None and target.scalar and among(layout.in_spread):
         smooth = _smooth_path(target, values, among(layout.in_spread))
         other = _Climb(target, smooth, None, among(direct & ~layout.in_spread))
         other.run(10 * ROUGH_TOLERANCE)
@@ -83,6 +98,15 @@ def warm_start(target: Target, values: Array, own: list[Index], move_foreign: bo
     return WarmStart(best.values, best.centres, roots, best.height)
 
 
+def _is_near(gap: Array, own: list[Index], roots: list[Array]) -> bool:
+    """Is it within the bulk of each group of each block?"""
+    for index, root in zip(own, roots, strict=True):
+        white = np.linalg.pinv(root) @ gap[index][..., None]
+        if not np.all(np.square(white).sum(axis=1) < NEAR**2):
+            return False
+    return True
+
+
 def cold_start(target: Target, own: list[Index]) -> WarmStart:
     """A start with no climbing, that calls each kernel which `warm_start` calls."""
     values = target.default
@@ -102,17 +126,19 @@ class _Climb:
         self.bases = [first_basis(index) for index in blocks]
         self.converged, self.height = False, -np.inf
 
-    def run(self, tolerance: float) -> "_Climb":
-        """Go on until a round gains less than ``tolerance``."""
+    def run(self, tolerance: float, until: Callable[[Array], bool] | None = None) -> "_Climb":
+        """Go on until a round gains less than ``tolerance``, or the values meet ``until``."""
         cheap = sum(index.shape[1] for index in self.blocks) <= 6
         gain, self.converged = np.inf, False
         for count in range(MOST_ROUNDS):
-            self.centres = settle(self.target, self.values, self.centres)
             rough = tolerance > TOLERANCE
+            self.centres = settle(self.target, self.values, self.centres, 0.5 if rough else 0.1)
             cross_terms = cheap or count % 6 == 5 or (gain < tolerance and not rough)
             self.values, gain = ascend(
                 bound(self.target, self.centres), self.values, self.blocks, self.bases, cross_terms
             )
+            if until is not None and until(self.values):
+                break
             if gain < tolerance and (cross_terms or rough) and count >= 2:
                 self.converged = True
                 break

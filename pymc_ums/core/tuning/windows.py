@@ -7,7 +7,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.stats import rankdata
+from scipy import stats
 
 from pymc_ums.core.approximation.gaussian import Approximator, State
 from pymc_ums.core.approximation.skewed import approximator
@@ -170,7 +170,7 @@ def _refit_plans(tuning: AdaptiveTuning, layout: Layout) -> AdaptiveTuning:
     if (watched := np.arange(layout.tracked, draws.shape[1])).size:
         columns, residuals = [*columns, watched], [*residuals, draws[:, watched]]
     factors = [
-        proposal_fit.inefficiency(rankdata(x.reshape(len(x), -1)[-(len(x) * 5 // 8) :], axis=0))
+        proposal_fit.inefficiency(stats.rankdata(x.reshape(len(x), -1)[-(len(x) * 5 // 8) :], axis=0))
         for x in residuals
     ]
     worst = max(1.0, *(float(np.quantile(x, 0.98)) for x in factors))
