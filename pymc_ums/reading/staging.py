@@ -14,7 +14,7 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.replace import clone_replace, graph_replace, vectorize_graph
 from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.link.numba.linker import NumbaLinker
-from pytensor.tensor import TensorVariable
+from pytensor.tensor import TensorConstant, TensorVariable
 
 from pymc_ums.core.numerics.jit import Array, Column
 from pymc_ums.reading.graphs import interpret
@@ -27,16 +27,21 @@ class DataFunction:
 
     def __init__(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> None:
         self._shared = shared_data(outputs)
-        stand_ins = [x.type() for x in self._shared]
-        if self._shared:
-            outputs = graph_replace(list(outputs), dict(zip(self._shared, stand_ins, strict=True)))
+        # PyTensor would compute what follows from a constant beforehand, and keep it all.
+        large = [
+            x
+            for x in graph_inputs(outputs)
+            if isinstance(x, TensorConstant) and x.data.size > SMALL
+        ]
+        self._large, data = [x.data for x in large], [*large, *self._shared]
+        stand_ins = [x.type() for x in data]
+        if data:
+            outputs = graph_replace(list(outputs), dict(zip(data, stand_ins, strict=True)))
         self._function = interpret([*inputs, *stand_ins], outputs)
 
     def __call__(self, *arguments: Any) -> list[np.ndarray]:
         with np.errstate(all="ignore"):
-            results = self._function(*arguments, *map(unmasked, self._shared))
-        self._function.free()  # or it would hold on to its last arrays
-        return results
+            return self._function(*arguments, *self._large, *map(unmasked, self._shared))
 
 
 class StagedFunction:

@@ -45,7 +45,7 @@ def watch(
     if record is None:
         if message := _slow_mixing(memory, target, one_sweep):
             return WARNED, message
-        record = Watch(False, 0, 0.0, np.zeros((2, h.size)))
+        record = Watch(False, 0, 0.0, np.zeros((2, h.size), np.float32))
     if record.warned:
         return record, None
     accepted = float(info.parameter_acceptance) if info.parameter_acceptance >= 0 else 1.0
@@ -63,7 +63,8 @@ def watch(
     elif message := _crawling(travel, target):
         return WARNED, message
     else:
-        return Watch(False, 0, 0.0, np.zeros((2, h.size)), travel), None
+        record.sums[:] = 0.0
+        return Watch(False, 0, 0.0, record.sums, travel), None
     adaptive = isinstance(memory.tuning, AdaptiveTuning)
     remedy = "Check the data, or tune for longer." if adaptive else "Use method='adaptive'."
     return WARNED, (

@@ -16,17 +16,28 @@ from pymc_ums.core.likelihood.terms import Centre
 from pymc_ums.core.numerics.jit import Array, reduction_in_place
 from pymc_ums.core.target import Conditional, Target
 
+LONGEST_KEPT = 200_000
+"""States of a scalar path. Beyond it, memory is worth more than the time that a cache saves."""
+
+
+def is_long(target: Target) -> bool:
+    """See `LONGEST_KEPT`."""
+    return target.scalar and target.marks.size > LONGEST_KEPT
+
 
 class Parabolas:
     """The parabolas around one set of centres. It keeps those of each term's latest form."""
 
-    def __init__(self, centres: Sequence[Centre]) -> None:
-        self.centres = centres
+    def __init__(self, centres: Sequence[Centre], keep: bool = True) -> None:
+        self.centres, self._keep = centres, keep
         self._nodes: dict[int, Array] = {}
         self._latest: dict[int, tuple[Any, Any]] = {}
 
     def of(self, model: Conditional) -> list[Any]:
         """Each term's pseudo-data, in its eta. They are shared: copy before writing."""
+        if not self._keep:
+            pairs = zip(model.terms, self.centres, strict=True)
+            return [term.parabolas(term.nodes(centre)) for term, centre in pairs]
         for position, term in enumerate(model.terms):
             latest = self._latest.get(position)
             if latest is None:
@@ -41,7 +52,7 @@ class Approximator:
 
     def __init__(self, target: Target, centres: Sequence[Centre]) -> None:
         self.target = target
-        self.parabolas = Parabolas(centres)
+        self.parabolas = Parabolas(centres, not (is_long(target) and target.layout.in_form.any()))
         self._kept: tuple[Array | None, list[Approximation]] = None, []
 
     def at(self, values: Array) -> "Approximation":
@@ -83,6 +94,12 @@ class Approximation:
     def factor(self) -> Factor:
         """The path's prior times the pseudo-data."""
         return self.model.prior.factorise(self.pseudo)
+
+    def make_room(self) -> None:
+        """Before a move that needs much memory, drop what a long path can compute again."""
+        if is_long(self.target):
+            vars(self).pop("factor", None)
+            vars(self).pop("pseudo", None)
 
     def colour(self, u: Array) -> "Whitened":
         """The state that has the innovations ``u``."""

@@ -19,7 +19,7 @@ from pymc_ums.core.approximation.gaussian import (
     Whitened,
 )
 from pymc_ums.core.approximation.skewed_block import SkewedBlockApproximator
-from pymc_ums.core.approximation.tilted import CHUNK, NODES, Tilt
+from pymc_ums.core.approximation.tilted import SIZE, Tilt
 from pymc_ums.core.gaussian.ar1 import AR1Factor, Diagonal
 from pymc_ums.core.likelihood.terms import Centre
 from pymc_ums.core.numerics.jit import Array
@@ -68,7 +68,7 @@ class SkewedApproximation(Approximation):
         going = np.ones(self.target.rows, bool)
         for count in range(1, MOST_ROUNDS + 1):
             tilt = self._tilt(pseudo, self.model.prior.factorise(pseudo))
-            changed = tilted.match_moments(*tilt, *pseudo, going)
+            changed = tilted.match_moments(tilt, pseudo, going, keep=False)
             if count >= FEWEST_ROUNDS and not (going := changed).any():
                 break
         return pseudo
@@ -99,16 +99,13 @@ class SkewedApproximation(Approximation):
     @cached_property
     def _misfit(self) -> Array:
         """Each tilt overwrites the one before, as fresh memory of this size is slow."""
-        return np.empty((NODES.size, self.target.marks.size))
+        return np.empty((SIZE, self.target.marks.size))
 
     def _tilt(self, pseudo: Diagonal, factor: AR1Factor) -> Tilt:
         mean, variance = factor.moments()
-        sd, misfit = np.sqrt(variance), self._misfit
-        tilted.minus_parabolas(mean, sd, misfit, *pseudo)
+        tilt = Tilt(mean, np.sqrt(variance), self._misfit)
+        tilted.subtract_parabolas(*tilt, *pseudo, True)
         for term in self.model.terms:
-            eta, spread = term.predictor(mean), term._replace(offset=0.0).predictor(sd)
-            count = max(1, CHUNK // max(eta.size, 1))
-            for k in range(0, NODES.size, count):
-                density = term.log_density(tilted.place(eta, spread, NODES[k : k + count]))
-                tilted.add_by_state(misfit[k : k + count], density, term.index)
-        return Tilt(mean, sd, misfit)
+            eta = Centre(term.predictor(mean), term._replace(offset=0.0).predictor(tilt.sd))
+            tilted.add_likelihood(tilt.misfit, term.log_density, eta, term.index)
+        return tilt

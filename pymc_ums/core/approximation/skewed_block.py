@@ -14,8 +14,9 @@ import numpy as np
 
 from pymc_ums.core.approximation import tilted
 from pymc_ums.core.approximation.gaussian import Approximation, Approximator, State, Whitened
-from pymc_ums.core.approximation.tilted import CHUNK, NODES, Tilt
+from pymc_ums.core.approximation.tilted import SIZE, Tilt
 from pymc_ums.core.approximation.transport import transport
+from pymc_ums.core.gaussian.ar1 import Diagonal
 from pymc_ums.core.gaussian.banded import Banded, BorderedFactor, Pseudo
 from pymc_ums.core.gaussian.linear_maps import Quadratic, plus_product
 from pymc_ums.core.likelihood.terms import Centre
@@ -70,11 +71,8 @@ def _tamed(own: Quadratic, centre: Centre) -> Quadratic:
 
 def _match(tilt: Tilt, own: Quadratic) -> bool:
     """One step of expectation propagation, in place. Did the pseudo-data change much?"""
-    precision, linear = own.precision[0, 0], own.linear[0]
-    before = precision.copy(), linear.copy()
-    (changed,) = tilted.match_moments(*tilt, precision, linear, np.ones(1, bool))
-    tilted.change_parabolas(*tilt, precision - before[0], linear - before[1])
-    return bool(changed)
+    pseudo = Diagonal(own.precision[0, 0], own.linear[0])
+    return bool(tilted.match_moments(tilt, pseudo, np.ones(1, bool), keep=True)[0])
 
 
 class SkewedBlockApproximation(Approximation):
@@ -161,13 +159,7 @@ class SkewedBlockApproximation(Approximation):
     def _tilts(self, own: list[Quadratic], moments: list[Centre]) -> dict[int, Tilt]:
         tilts = {}
         for i in self.approximator.start:
-            term, (mean, sd) = self.model.terms[i], moments[i]
-            misfit = np.empty((NODES.size, mean.size))
-            tilted.minus_parabolas(mean, sd, misfit, own[i].precision[0, 0], own[i].linear[0])
-            count = max(1, CHUNK // max(mean.size, 1))
-            for k in range(0, NODES.size, count):
-                misfit[k : k + count] += term.log_density(
-                    tilted.place(mean, sd, NODES[k : k + count])
-                )
-            tilts[i] = Tilt(mean, sd, misfit)
+            tilt = tilts[i] = Tilt(*moments[i], np.empty((SIZE, moments[i].mean.size)))
+            tilted.subtract_parabolas(*tilt, own[i].precision[0, 0], own[i].linear[0], True)
+            tilted.add_likelihood(tilt.misfit, self.model.terms[i].log_density, moments[i], None)
         return tilts

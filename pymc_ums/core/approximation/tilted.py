@@ -3,11 +3,14 @@ pseudo-observation misses of its likelihood. They are held at fixed nodes.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from pymc_ums.core.numerics.jit import Array, Index, at, kernel
+from pymc_ums.core.gaussian.ar1 import Diagonal
+from pymc_ums.core.likelihood.terms import Centre
+from pymc_ums.core.numerics.jit import Array, Index, at, in_place
 from pymc_ums.core.numerics.simd import exp, log
 
 SIZE = 24
@@ -34,85 +37,104 @@ def tamed(precision: Array, linear: Array, mean: Array, sd: Array) -> Array:
     return np.where(precision > sharpest, [sharpest, sharpest * mean], [precision, linear])
 
 
-@kernel
-def place(mean: Array, sd: Array, nodes: Array) -> Array:
-    """The (nodes, elements) points that are so many sds from the mean."""
-    out = np.empty((nodes.size, mean.size))
-    for k in range(nodes.size):
-        for j in range(mean.size):
-            out[k, j] = mean[j] + sd[j] * nodes[k]
-    return out
-
-
-@kernel
-def add_by_state(total: Array, density: Array, index: Index | None) -> None:
-    """Add each observation's column of ``density`` to its state's column of ``total``."""
-    for k in range(len(density)):
-        for j in range(density.shape[1]):
-            total[k, at(index, j)] += density[k, j]
-
-
-@kernel
-def minus_parabolas(mean: Array, sd: Array, out: Array, precision: Array, linear: Array) -> None:
-    """Write `Tilt.misfit` as it is before the log-likelihood is added."""
-    for k in range(SIZE):
-        for t in range(mean.size):
-            step = sd[t] * NODES[k]
-            out[k, t] = step * (precision[t] * (mean[t] + 0.5 * step) - linear[t])
-
-
-@kernel
-def change_parabolas(
-    mean: Array, sd: Array, misfit: Array, precision: Array, linear: Array
+def add_likelihood(
+    misfit: Array, log_density: Callable[[Array], Array], eta: Centre, index: Index | None
 ) -> None:
-    """Keep a `Tilt` up to date when its parabolas have gained so much."""
+    """Add each observation's log density at its nodes to its state's column of ``misfit``."""
+    count = min(max(1, CHUNK // max(eta.mean.size, 1)), SIZE)
+    room = np.empty((count, eta.mean.size))
+    for k in range(0, SIZE, count):
+        _place(*eta, NODES[k : k + count], points := room[: SIZE - k])
+        _add_by_state(misfit[k : k + count], log_density(points), index)
+
+
+@in_place
+def _place(mean: Array, sd: Array, nodes: Array, out: Array) -> None:
+    for k in range(nodes.size):
+        node = nodes[k]
+        for j in range(mean.size):
+            out[k, j] = mean[j] + sd[j] * node
+
+
+@in_place
+def _add_by_state(total: Array, density: Array, index: Index | None) -> None:
+    for k in range(len(density)):
+        for j in range(np.uint64(density.shape[1])):
+            total[k, np.uint64(at(index, j))] += density[k, j]
+
+
+@in_place
+def subtract_parabolas(
+    mean: Array, sd: Array, misfit: Array, precision: Array, linear: Array, afresh: bool
+) -> None:
+    """From a `Tilt`. If ``afresh``, its misfit counts as 0 before."""
     for k in range(SIZE):
+        node = NODES[k]
         for t in range(mean.size):
-            step = sd[t] * NODES[k]
-            misfit[k, t] += step * (precision[t] * (mean[t] + 0.5 * step) - linear[t])
+            step = sd[t] * node
+            change = step * (precision[t] * (mean[t] + 0.5 * step) - linear[t])
+            misfit[k, t] = change if afresh else misfit[k, t] + change
 
 
-@kernel
-def moments(misfit: Array) -> tuple[Array, Array, Array]:
+def moments(misfit: Array) -> Array:
     """By state, the log mass, mean and variance of a standard normal law times ``exp(misfit)``."""
-    size = misfit.shape[1]
-    top = np.full(size, -np.inf)
+    sums = np.zeros((5, misfit.shape[1]))
+    _moments(misfit, *sums)
+    return sums[:3]
+
+
+@in_place
+def _moments(
+    misfit: Array, top: Array, mean: Array, variance: Array, mass: Array, spacing: Array
+) -> None:
+    for t in range(top.size):
+        top[t] = -np.inf
     for k in range(SIZE):
-        for t in range(size):
-            height = misfit[k, t] - 0.5 * NODES[k] ** 2
-            top[t] = height if height > top[t] else top[t]
-    mass, mean, variance, spacing = np.zeros(size), np.zeros(size), np.zeros(size), np.zeros(size)
+        normal = -0.5 * NODES[k] ** 2
+        for t in range(top.size):
+            top[t] = misfit[k, t] + normal if misfit[k, t] + normal > top[t] else top[t]
     for k in range(SIZE):
-        for t in range(size):
-            height = misfit[k, t] - 0.5 * NODES[k] ** 2 - top[t]
-            weight = WEIGHTS[k] * exp(height if height > FLOOR else FLOOR)
+        node, share, width = NODES[k], WEIGHTS[k], WIDTHS[k]
+        for t in range(top.size):
+            height = misfit[k, t] - 0.5 * node * node - top[t]
+            weight = share * exp(height if height > FLOOR else FLOOR)
             mass[t] += weight
-            mean[t] += weight * NODES[k]
-            variance[t] += weight * NODES[k] ** 2
-            spacing[t] += weight * WIDTHS[k] ** 2
-    for t in range(size):
-        mean[t] /= mass[t]
+            mean[t] += weight * node
+            variance[t] += weight * (node * node)
+            spacing[t] += weight * (width * width)
+    for t in range(top.size):
+        middle, least = mean[t] / mass[t], 0.25 * spacing[t] / mass[t]
         # A law that falls between the nodes is known only to be narrower than their spacing.
-        variance[t] = max(variance[t] / mass[t] - mean[t] ** 2, 0.25 * spacing[t] / mass[t])
+        spread = variance[t] / mass[t] - middle * middle
+        mean[t], variance[t] = middle, spread if spread > least else least
         top[t] += log(mass[t])
-    return top, mean, variance
 
 
-@kernel
-def match_moments(
-    mean: Array, sd: Array, misfit: Array, precision: Array, linear: Array, chosen: Array
-) -> Array:
+def match_moments(tilt: Tilt, pseudo: Diagonal, chosen: Array, keep: bool) -> Array:
     """Change the pseudo-data, so that each state has the mean and variance of its tilted law.
 
-    Only the ``chosen`` series change. Return for each series whether it changed much.
+    Only the ``chosen`` series change. Return for each series whether it changed much. With
+    ``keep``, the tilt is kept up to date, at its old nodes.
     """
-    log_mass, shift, variance = moments(misfit)
-    n, much = mean.size // chosen.size, np.zeros(chosen.size, np.bool_)
-    for i in np.flatnonzero(chosen):
-        for t in range(i * n, (i + 1) * n):
-            if abs(log_mass[t]) < np.inf:
-                gained = max((1 / variance[t] - 1) / sd[t] ** 2, -precision[t])
-                precision[t] += gained
-                linear[t] += gained * (mean[t] + sd[t] * shift[t]) + shift[t] / sd[t]
-                much[i] |= not 0.25 < 1 + gained * sd[t] ** 2 < 4.0 or abs(shift[t]) > 2.0
+    (precision, linear), much = pseudo, np.zeros(chosen.size, bool)
+    gains = np.zeros((2, precision.size))
+    _gains(tilt.mean, tilt.sd, moments(tilt.misfit), precision, chosen, gains, much)
+    precision += gains[0]
+    linear += gains[1]
+    if keep:
+        subtract_parabolas(*tilt, gains[0], gains[1], False)
     return much
+
+
+@in_place
+def _gains(
+    mean: Array, sd: Array, tilted: Array, precision: Array, chosen: Array, out: Array, much: Array
+) -> None:
+    n = mean.size // chosen.size
+    for i in range(chosen.size):
+        for t in range(np.uint64(i * n), np.uint64((i + chosen[i]) * n)):
+            if abs(tilted[0, t]) < np.inf:
+                shift, gained = tilted[1, t], (1 / tilted[2, t] - 1) / sd[t] ** 2
+                out[0, t] = gained = gained if gained > -precision[t] else -precision[t]
+                out[1, t] = gained * (mean[t] + sd[t] * shift) + shift / sd[t]
+                much[i] |= not 0.25 < 1 + gained * sd[t] ** 2 < 4.0 or abs(shift) > 2.0

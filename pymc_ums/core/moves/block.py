@@ -30,6 +30,8 @@ def block_move(
     prior = state.model.prior
     knots = prior.place_knots(state.h, cost, budget, rng.random())
     # (a) Draw the indicators.
+    if table is not None:
+        state.approximation.make_room()
     augmentation = None if table is None else Augmentation(rng, state, table)
     if pseudo is None:
         pseudo = state.approximation.pseudo if augmentation is None else augmentation.pseudo

@@ -112,8 +112,10 @@ class CompiledMoves:
 
     def _bind(self, block: Block, count: int, probes: Probes | None, shifted: bool) -> _Bound:
         shape, pairs = block.index.shape, 0 if probes is None else len(probes.ends)
-        moves = _Moves(block.index[0], *map(np.zeros, (shape, count, (count, *shape), pairs)))
-        pulls = (np.zeros(0), np.zeros(0), np.zeros((0, 0))) if probes is None else probes[3:]
+        shift, steps = np.zeros(shape), np.zeros((count, *shape))
+        moves = _Moves(block.index[0], shift, np.zeros(count), steps, np.zeros(pairs))
+        nothing = np.zeros(0), np.zeros(0), np.zeros((0, 0))
+        pulls: tuple[Array, ...] = nothing if probes is None else probes[3:]
         if not shifted:
             pulls = *pulls[:2], np.zeros((pairs, block.index.size))
         own = self._store.slots, self._store.common, self._room, moves, block.proposal

@@ -84,6 +84,7 @@ def _shared_moves(
         values[block.index] = values[block.index] + step
         if block.followers.size:
             values[block.followers] += block.carry @ step[0]
+        now.state.approximation.make_room()
         approximation = now.state.approximation.approximator.at(values)
         acceptance = 0.0
         if math.isfinite(approximation.model.log_prior):

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_ums.core.approximation import skewed
-from pymc_ums.core.approximation.gaussian import Approximator, State
+from pymc_ums.core.approximation.gaussian import LONGEST_KEPT, Approximator, State
 from pymc_ums.core.moves.single_site import single_site_move
 from pymc_ums.core.numerics.jit import Array, Index
 from pymc_ums.core.target import Target
@@ -22,7 +22,6 @@ LEAD_IN = 40
 The path then stays in the posterior's bulk and draws those variables to it. Otherwise the path
 would fit itself to their hostile start, and both would creep away from it together.
 """
-LONGEST_KEPT = 200_000  # states, up to which one chain's warm start is kept for the next
 Tuning = TypeVar("Tuning", AdaptiveTuning, PaperTuning)
 
 

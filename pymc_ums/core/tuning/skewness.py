@@ -63,14 +63,13 @@ def choose(
 
 
 def rehearse(tuning: AdaptiveTuning, state: State) -> None:
-    """Call the kernels that `choose` is likely to."""
+    """Call the kernels of the search for ridges, if `choose` will make it."""
     target = state.approximation.target
     is_rough(tuning, state)
     shaped = _has_tilts(state) and tuning.plans and target.layout.in_form.any()
     if shaped and _size(tuning, state) <= LONGEST_SEARCHED:
         skewed: Any = approximator(target, tuning.centres, state.values)
         skewed.at(state.values).log_evidence()
-        skewed.adopt(state)
 
 
 def _size(tuning: AdaptiveTuning, state: State) -> int:

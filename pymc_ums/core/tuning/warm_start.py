@@ -4,7 +4,6 @@ This is no Markov move. It gives the moves their first centres and proposals, an
 tuning a place to jump to.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +22,7 @@ MOST_ROUNDS = 80
 IMPOSSIBLE_HEIGHT = 1e3  # of an observation's log density: no float is as small as exp(-1000)
 ROUGH_TOLERANCE, TOLERANCE = 1.0, 0.1  # of the log density
 NEAR = 3.0  # sds from a maximum, within which a climb would end there
+HOPELESS = 50  # rounds that a climb would need, at its present pace, to reach a known maximum
 
 
 class WarmStart(NamedTuple):
@@ -54,8 +54,8 @@ def warm_start(
     """Climb from ``values``, and measure the curvature in each of the blocks ``own``.
 
     Dispersion can be put down to the observations' noise or to a rough path, and each account
-    may have a local maximum. So there is a second climb, from a smooth path. If one maximum is
-    ``known``, there is only the first, and it ends if it arrives there.
+    may have a local maximum. So there is also a climb from a smooth path, unless one maximum is
+    ``known``. That one is returned if the climb leads to it, or to nothing as high.
     """
     layout = target.layout
     shared = np.concatenate([layout.shared, layout.foreign]) if move_foreign else layout.shared
@@ -65,20 +65,23 @@ def warm_start(
 
     # Hyperparameters stay put: a hierarchy's joint mode lies at the bottom of its funnel.
     direct = layout.in_path | layout.in_terms
-    best = _Climb(target, values, None, among(direct))
-
-    def arrived(values: Array) -> bool:
-        return known is not None and _is_near(values - known.values, own, known.roots)
-
-    if arrived(best.run(ROUGH_TOLERANCE, arrived).values) and known is not None:
-        return known
+    smooth, rival = (
+        None,
+        None if known is None else _Top(known.values, own, known.roots, known.height),
+    )
     if known is None and target.scalar and among(layout.in_spread):
-        smooth = _smooth_path(target, values, among(layout.in_spread))
-        other = _Climb(target, smooth, None, among(direct & ~layout.in_spread))
-        other.run(10 * ROUGH_TOLERANCE)
-        other = _Climb(target, other.values, other.centres, among(direct)).run(ROUGH_TOLERANCE)
-        best = max(best, other, key=lambda climb: (climb.converged, climb.height))
-        del other
+        start = _smooth_path(target, values, among(layout.in_spread))
+        smooth = _Climb(target, start, None, among(direct & ~layout.in_spread))
+        smooth.run(10 * ROUGH_TOLERANCE)
+        smooth = _Climb(target, smooth.values, smooth.centres, among(direct)).run(ROUGH_TOLERANCE)
+        if smooth.converged:
+            rival = _Top(smooth.values, smooth.blocks, smooth.bases, smooth.height)
+    best = _Climb(target, values, None, among(direct)).run(ROUGH_TOLERANCE, rival)
+    if known is not None and best.gave_up:
+        return known
+    if smooth is not None:
+        best = max(best, smooth, key=lambda climb: (climb.converged, climb.height))
+        del smooth
     best.run(TOLERANCE)
     if best.height > IMPOSSIBLE_HEIGHT * (1 + sum(centre.mean.size for centre in best.centres)):
         raise ValueError(
@@ -88,23 +91,14 @@ def warm_start(
         )
 
     objective = bound(target, best.centres)
-    known = {index.tobytes(): basis for index, basis in zip(best.blocks, best.bases, strict=True)}
+    found = {index.tobytes(): basis for index, basis in zip(best.blocks, best.bases, strict=True)}
     roots = [
-        known[key]
-        if (key := index.tobytes()) in known
+        found[key]
+        if (key := index.tobytes()) in found
         else curvature(objective, best.values, index)
         for index in own
     ]
     return WarmStart(best.values, best.centres, roots, best.height)
-
-
-def _is_near(gap: Array, own: list[Index], roots: list[Array]) -> bool:
-    """Is it within the bulk of each group of each block?"""
-    for index, root in zip(own, roots, strict=True):
-        white = np.linalg.pinv(root) @ gap[index][..., None]
-        if not np.all(np.square(white).sum(axis=1) < NEAR**2):
-            return False
-    return True
 
 
 def cold_start(target: Target, own: list[Index]) -> WarmStart:
@@ -113,6 +107,23 @@ def cold_start(target: Target, own: list[Index]) -> WarmStart:
     centres = first_centres(target, values)
     bound(target, centres)(values)
     return WarmStart(values, centres, [first_basis(index) for index in own])
+
+
+class _Top(NamedTuple):
+    """A maximum."""
+
+    values: Array
+    blocks: list[Index]
+    roots: list[Array]
+    height: float
+
+    def is_near(self, values: Array) -> bool:
+        """In each group of each block?"""
+        for index, root in zip(self.blocks, self.roots, strict=True):
+            white = np.linalg.pinv(root) @ (values - self.values)[index][..., None]
+            if not np.all(np.square(white).sum(axis=1) < NEAR**2):
+                return False
+        return True
 
 
 class _Climb:
@@ -124,25 +135,28 @@ class _Climb:
         self.target, self.values, self.blocks = target, values, blocks
         self.centres = first_centres(target, values) if centres is None else centres
         self.bases = [first_basis(index) for index in blocks]
-        self.converged, self.height = False, -np.inf
+        self.converged, self.gave_up, self.height = False, False, -np.inf
 
-    def run(self, tolerance: float, until: Callable[[Array], bool] | None = None) -> "_Climb":
-        """Go on until a round gains less than ``tolerance``, or the values meet ``until``."""
+    def run(self, tolerance: float, rival: _Top | None = None) -> "_Climb":
+        """Go on until a round gains less than ``tolerance``, or ``rival`` makes it pointless."""
         cheap = sum(index.shape[1] for index in self.blocks) <= 6
-        gain, self.converged = np.inf, False
+        gain, rough, self.converged = np.inf, tolerance > TOLERANCE, False
         for count in range(MOST_ROUNDS):
-            rough = tolerance > TOLERANCE
             self.centres = settle(self.target, self.values, self.centres, 0.5 if rough else 0.1)
             cross_terms = cheap or count % 6 == 5 or (gain < tolerance and not rough)
-            self.values, gain = ascend(
-                bound(self.target, self.centres), self.values, self.blocks, self.bases, cross_terms
-            )
-            if until is not None and until(self.values):
-                break
+            objective, before = bound(self.target, self.centres), self.height
+            self.values, gain = ascend(objective, self.values, self.blocks, self.bases, cross_terms)
+            self.height = objective(self.values)[-1]
+            del objective  # which holds the old centres
+            if rival is not None:
+                rise = max(gain, self.height - before) if count >= 3 else np.inf
+                hopeless = rival.height - self.height > HOPELESS * (1 + rise)
+                if hopeless or rival.is_near(self.values):
+                    self.gave_up = True
+                    break
             if gain < tolerance and (cross_terms or rough) and count >= 2:
                 self.converged = True
                 break
-        self.height = bound(self.target, self.centres)(self.values)[-1]
         return self
 
 

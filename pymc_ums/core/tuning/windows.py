@@ -126,11 +126,13 @@ def _no_moments(centres: Sequence[Centre]) -> tuple[Array, ...]:
 
 def _refit(tuning: AdaptiveTuning, layout: Layout) -> AdaptiveTuning:
     cost, budget = tuning.gaussian_knots[:2]
-    knotty = expected_knots(cost, budget) > MANY_KNOTS * cost.size or cost.max() > AWKWARD
+    knots = _refit_knots(tuning.gaussian_knots)
+    awkward = np.minimum(cost, knots.cost).max() > AWKWARD  # twice, or it may be one far draw
+    knotty = awkward or expected_knots(cost, budget) > MANY_KNOTS * cost.size
     tuning = tuning._replace(
         centres=_refit_centres(tuning.centres, tuning.window),
         window=tuning.window._replace(moments=_no_moments(tuning.centres), summed=0),
-        gaussian_knots=_refit_knots(tuning.gaussian_knots),
+        gaussian_knots=knots,
         mixture_knots=_refit_knots(tuning.mixture_knots),
         findings=tuning.findings._replace(knotty=bool(knotty)),
     )
@@ -170,7 +172,9 @@ def _refit_plans(tuning: AdaptiveTuning, layout: Layout) -> AdaptiveTuning:
     if (watched := np.arange(layout.tracked, draws.shape[1])).size:
         columns, residuals = [*columns, watched], [*residuals, draws[:, watched]]
     factors = [
-        proposal_fit.inefficiency(stats.rankdata(x.reshape(len(x), -1)[-(len(x) * 5 // 8) :], axis=0))
+        proposal_fit.inefficiency(
+            stats.rankdata(x.reshape(len(x), -1)[-(len(x) * 5 // 8) :], axis=0)
+        )
         for x in residuals
     ]
     worst = max(1.0, *(float(np.quantile(x, 0.98)) for x in factors))
