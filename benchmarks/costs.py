@@ -1,11 +1,7 @@
 """Time and memory, as ratios within one run: ``python -m benchmarks.costs``."""
 
-import cProfile
 import logging
 import multiprocessing
-import os
-import pstats
-import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 
@@ -18,16 +14,10 @@ from benchmarks.runs import QUIET
 from benchmarks.tables import number, print_table
 
 
-def isolated(function, *arguments, **environment):
+def isolated(function, *arguments):
     """Call in a new process."""
-    before = dict(os.environ)
-    os.environ.update(environment)
-    try:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            return pool.submit(function, *arguments).result()
-    finally:
-        os.environ.clear()
-        os.environ.update(before)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
 
 
 def weibull(n):
@@ -108,16 +98,18 @@ def shares_of_a_draw(draws=10_000):
     return seconds / draws
 
 
-def profile(step, point):
-    """The largest shares of a sweep, under cProfile."""
-    with cProfile.Profile() as profiler:
-        sweep_seconds(step, point, 2000)
-    entries = pstats.Stats(profiler).stats
-    total = sum(entry[2] for entry in entries.values())
-    ranked = sorted(entries.items(), key=lambda item: -item[1][2])[:10]
-    return ", ".join(
-        f"`{key[2].strip('<>')}` {100 * entry[2] / total:.0f}%" for key, entry in ranked
-    )
+def tuning_and_draws(case):
+    """The seconds of 1,000 of each, over four chains."""
+    model, seconds = cases.HEADLINE[case](), np.zeros(2)
+    for seed in range(4):
+        step, point = ums.UnifiedMixtureStep(model=model, rng=seed), model.initial_point()
+        for phase in range(2):
+            began = time.perf_counter()
+            for _ in range(1000):
+                point, _ = step.step(point)
+            step.stop_tuning()
+            seconds[phase] += (time.perf_counter() - began) / 4
+    return seconds
 
 
 def compare(label, ours, theirs, unit):
@@ -128,10 +120,6 @@ if __name__ == "__main__":
     logging.getLogger("pymc").setLevel(logging.ERROR)
     (short, _), (long, megabytes) = isolated(at_length, 10_000), isolated(at_length, 1_000_000)
     warm = [min(isolated(build_seconds, peer) for _ in range(2)) for peer in (False, True)]
-    with tempfile.TemporaryDirectory() as empty:
-        cold = isolated(
-            build_seconds, False, NUMBA_CACHE_DIR=empty, PYTENSOR_FLAGS=f"base_compiledir={empty}"
-        )
     batch = sweep_seconds(*tuned(batch_model(50), 200), 50)
     single = sweep_seconds(*tuned(weibull(2000), 200), 2000)
     paper, nuts = draw_seconds(compound_steps, 10_000), draw_seconds(lambda model: pm.NUTS(), 1000)
@@ -150,7 +138,10 @@ if __name__ == "__main__":
             ),
             ["growth of peak memory, n = 1,000,000", f"{megabytes:.0f} MB", "", ""],
             compare("building the step against nutpie's compilation, caches warm", *warm, "s"),
-            ["building the step, caches empty", f"{cold:.0f} s", "", ""],
+            *(
+                compare(f"tuning against as many draws: {case}", *tuning_and_draws(case), "s")
+                for case in ("Weibull 1", "IBM", "DKK")
+            ),
             compare(
                 "a sweep of 50 series against 50 of one, n = 2,000", 1e3 * batch, 5e4 * single, "ms"
             ),
@@ -182,5 +173,3 @@ if __name__ == "__main__":
             ],
         ],
     )
-    for name, x in steps.items():
-        print(f"Profile of `{name}`: {profile(*x)}.\n")

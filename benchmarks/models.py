@@ -19,13 +19,12 @@ import pymc as pm
 from scipy.stats import gmean
 
 import pymc_ums as ums
-from benchmarks.runs import QUIET, columns, stochvol_draws
+from benchmarks.runs import MIXED, QUIET, SHORTEST_RUN, columns, stochvol_draws, until_mixed
 from benchmarks.tables import number, print_table
 
-GROUPS = ("LAWS", "SPELLINGS", "VECTORS", "VARYING")
+GROUPS = ("LAWS", "SPELLINGS", "VECTORS", "VARYING", "FAMILIES")
 MOST_COLUMNS = 8  # of a long variable
-MIXED = 100  # the ESS from which a ratio counts
-TUNE, SHORTEST_RUN = 500, 5.0  # draws, and seconds
+TUNE = 500
 
 
 def summary(posterior, model, seconds):
@@ -65,23 +64,10 @@ def nutpie_from(model, start, patience):
     began = time.process_time()
     compiled = nutpie.compile_pymc_model(model, initial_points=start, jitter_rvs=set())
     built = {"build": time.process_time() - began}
-    options = {"chains": 1, "seed": 1, "progress_bar": False, "blocking": False}
-    running = nutpie.sample(compiled, draws=100_000, tune=300, **options)
-    seconds, found, wait = 0.0, {"ess": 0, "rate": np.nan}, SHORTEST_RUN
-    while found["ess"] < MIXED and seconds < patience:
-        clock = time.perf_counter()
-        running.resume()
-        try:
-            trace = running.wait(timeout=min(wait, patience - seconds))
-            return summary(trace.posterior, model, seconds + time.perf_counter() - clock) | built
-        except TimeoutError:
-            running.pause()
-        seconds, trace = seconds + time.perf_counter() - clock, running.inspect()
-        if "posterior" in trace and trace.posterior.sizes.get("draw", 0) >= 10:
-            found = summary(trace.posterior, model, seconds)
-        wait = seconds * np.clip(1.1 * MIXED / max(found["ess"], 1) - 1, 0.2, 2)
-    running.cancel()
-    return found | built
+    trace, seconds = until_mixed(compiled, lambda x: summary(x, model, 1.0)["ess"], MIXED, patience)
+    return (
+        summary(trace, model, seconds) if trace is not None else {"ess": 0, "rate": np.nan}
+    ) | built
 
 
 def one(build, draws, patience):

@@ -8,7 +8,7 @@ from pathlib import Path
 from scipy.stats import gmean
 
 from benchmarks import cases
-from benchmarks.runs import ROOT, measure
+from benchmarks.runs import MIXED, ROOT, measure
 from benchmarks.tables import number, print_table
 
 
@@ -50,11 +50,21 @@ def headline(old):
     print_table(["today / released", *cases.HEADLINE, "geometric mean"], rows)
 
 
+def metropolis(old):
+    """With the shape left to that step."""
+    names = [name for name in cases.HEADLINE if name not in ("USD", "DKK")]
+    pairs = [both(old, name, "ums + Metropolis", 10_000) for name in names]
+    rates = [" / ".join(number(x["rate"]) for x in pair) for pair in pairs]
+    ratios = ratio_row("ratio", [new["rate"] / old["rate"] for new, old in pairs])
+    print_table(["beside Metropolis", *names, "geometric mean"], [["ESS/s", *rates, ""], ratios])
+
+
 def one_case(case, *run):
     def table(old):
         new, old = both(old, case, *run)
         cells = [f"{number(x['rate'])} ({number(x['ess'])})" for x in (new, old)]
-        ratio = number(new["rate"] / old["rate"]) + "×"
+        share = min(old["ess"] / MIXED, 1)  # if it has not mixed, the ratio is a bound
+        ratio = "> " * (share < 1) + number(share * new["rate"] / old["rate"]) + "×"
         print_table(["ESS/s (ESS)", "today", "released", "ratio"], [[case, *cells, ratio]])
 
     return table
@@ -63,6 +73,7 @@ def one_case(case, *run):
 if __name__ == "__main__":
     tables = {
         "headline": headline,
+        "metropolis": metropolis,
         "ticks": one_case("IBM ticks", "ums", 1000, 400),
         "two-factors": one_case("IBM, two factors", "ums", 1500, 300),
     }

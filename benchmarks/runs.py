@@ -19,7 +19,9 @@ from benchmarks import cases
 from examples import slice_sampler
 
 ROOT = Path(__file__).parents[1]
-CASES = cases.HEADLINE | cases.FAMILIES | cases.TICKS | cases.TWO_FACTORS
+CASES = cases.HEADLINE | cases.TICKS | cases.TWO_FACTORS
+MIXED, STABLE = 100, 400  # the ESS from which a ratio counts, and at which a peer may stop
+SHORTEST_RUN = 5.0  # seconds
 QUIET = {"progressbar": False, "compute_convergence_checks": False, "random_seed": 0}
 # The same priors as ours: sigma^2 ~ Gamma(0.5, 0.5) is sigma ~ HalfNormal(1).
 STOCHVOL = """
@@ -38,7 +40,8 @@ cat(seconds)
 def measure(case, sampler, draws, tune=1000, package=ROOT):
     """Seconds to compile, to sample and in all, and the worst parameter's ESS and R-hat.
 
-    ``package`` is the folder from which to import pymc_ums.
+    ``package`` is the folder from which to import pymc_ums. For nutpie, ``draws`` is the most
+    seconds that it may take.
     """
     command = [sys.executable, "-P", "-m", "benchmarks.runs", case, sampler, str(draws), str(tune)]
     settings = os.environ | {"PYTHONPATH": f"{package}{os.pathsep}{ROOT}"}
@@ -74,8 +77,6 @@ def in_pymc(case, sampler, draws, tune):
         elif sampler.startswith("ums + Metropolis"):
             own = [rv for rv in model.free_RVs if rv.name != "shape"]
             options["step"] = [ums.UnifiedMixtureStep(own), pm.Metropolis([model["shape"]])]
-        elif sampler == "PyMC NUTS":
-            options["step"] = pm.NUTS()
         else:
             options = {"chains": int(sampler.split()[1])}  # "ums, 4 chains"
         posterior = pm.sample(
@@ -85,15 +86,44 @@ def in_pymc(case, sampler, draws, tune):
     return columns(posterior, parameters(model)), seconds, time.perf_counter() - began - seconds
 
 
-def in_nutpie(case, sampler, draws, tune):
+def until_mixed(compiled, ess_of, aim, patience, tune=300):
+    """nutpie's posterior and seconds, when its ESS has reached ``aim`` or its time is up."""
+    import nutpie
+
+    options = {"chains": 1, "seed": 1, "progress_bar": False, "blocking": False}
+    running = nutpie.sample(compiled, draws=100_000, tune=tune, **options)
+    seconds, ess, posterior, wait = 0.0, 0.0, None, SHORTEST_RUN
+    while ess < aim and seconds < patience:
+        clock = time.perf_counter()
+        running.resume()
+        try:
+            trace = running.wait(timeout=min(wait, patience - seconds))
+            return trace.posterior, seconds + time.perf_counter() - clock
+        except TimeoutError:
+            running.pause()
+        seconds, trace = seconds + time.perf_counter() - clock, running.inspect()
+        if "posterior" in trace and trace.posterior.sizes.get("draw", 0) >= 10:
+            posterior, ess = trace.posterior, ess_of(trace.posterior)
+        wait = seconds * np.clip(1.1 * aim / max(ess, 1) - 1, 0.2, 2)
+    running.cancel()
+    return posterior, seconds
+
+
+def worst_ess(found):
+    return min(float(az.ess(x)) for x in np.moveaxis(found, -1, 0))
+
+
+def in_nutpie(case, sampler, patience, tune):
     import nutpie
 
     model = CASES[case](centred=sampler == "nutpie centred")
     began = time.perf_counter()
     compiled = nutpie.compile_pymc_model(model, var_names=parameters(model))
-    built = time.perf_counter()
-    trace = nutpie.sample(compiled, draws=draws, tune=tune, chains=1, seed=1, progress_bar=False)
-    return columns(trace.posterior, parameters(model)), time.perf_counter() - built, built - began
+    built, names = time.perf_counter(), parameters(model)
+    posterior, seconds = until_mixed(
+        compiled, lambda x: worst_ess(columns(x, names)), STABLE, patience, tune
+    )
+    return columns(posterior, names), seconds, built - began
 
 
 def data_of(case):
@@ -136,7 +166,7 @@ if __name__ == "__main__":
     runners = {"nutpie": in_nutpie, "slice": in_slice, "stochvol": in_stochvol}
     found, seconds, compiling = runners.get(sampler.split()[0], in_pymc)(case, sampler, draws, tune)
     each = np.moveaxis(found, -1, 0)
-    ess = min(float(az.ess(x)) for x in each)
+    ess = worst_ess(found)
     result = {"ess": ess, "factor": each[0].size / ess, "seconds": seconds, "compile": compiling}
     if len(found) > 1:
         result["rhat"] = max(float(az.rhat(x)) for x in each)

@@ -25,7 +25,7 @@ class _Announcer(event.Listener):
         if ours and not _Announcer.announced:
             _Announcer.announced = True
             _log.info(
-                "Compiling the kernels of UnifiedMixtureStep. This takes up to 45 s, and the "
+                "Compiling the kernels of UnifiedMixtureStep. This takes up to 30 s, and the "
                 "result is cached on disk."
             )
 
