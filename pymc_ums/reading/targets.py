@@ -11,16 +11,21 @@ from pytensor.graph.basic import Variable
 from pymc_ums.distributions.latent import LatentAR1RV
 from pymc_ums.errors import UnsupportedModelError
 from pymc_ums.reading import refusals, selection
+from pymc_ums.reading.graphs import sources
 from pymc_ums.reading.paths import PATH_OPS
 from pymc_ums.reading.scalar_target import ScalarTarget
 from pymc_ums.reading.spellings import Respelling, respell
 from pymc_ums.reading.spellings.shocks import is_gaussian
+from pymc_ums.reading.structure import Structure
 from pymc_ums.reading.vector import membership
 from pymc_ums.reading.vector.membership import Block
 from pymc_ums.reading.vector.target import TooWideError, VectorTarget
 
 MOST_AS_PARAMETERS = 12
 """Gaussian coordinates. Up to here they move well beside a scalar path, which is cheaper."""
+MOST_BESIDE_LOADINGS = 1
+"""The same if the path has a vector of loadings. Intercepts then make up for its level along a
+ridge that turns with the loadings and widens with phi, where a chain could stick."""
 
 
 class Reading(NamedTuple):
@@ -40,15 +45,17 @@ def read_targets(
     compile_kwargs: dict[str, Any] | None = None,
 ) -> list[Reading]:
     """See `selection.assign` for ``explicit``. The ``paper``'s method takes scalar paths only."""
-    groups, refusal = None, None
+    groups, refusal, most = None, None, MOST_AS_PARAMETERS
     try:
         respelling, groups = selection.read(model, allowed, explicit)
-        if paper or not (_calls_for_a_block(groups) or _may_miss_a_path(groups, allowed)):
+        if not paper and len(groups) == 1 and _has_loadings(*groups[0]):
+            most = MOST_BESIDE_LOADINGS
+        if paper or not (_calls_for_a_block(groups, most) or _may_miss_a_path(groups, allowed)):
             return _scalar(respelling, groups, paper, compile_kwargs)
     except UnsupportedModelError as error:
         groups, refusal = None, error
     try:
-        found = _with_blocks(model, allowed, explicit, compile_kwargs)
+        found = _with_blocks(model, allowed, explicit, compile_kwargs, most)
     except UnsupportedModelError:
         if groups is None:
             raise
@@ -83,8 +90,17 @@ def _scalar(
         ]
 
 
-def _calls_for_a_block(groups: Sequence[selection.Group]) -> bool:
-    """Do observations tie two paths together, or many Gaussian effects to one?"""
+def _has_loadings(structure: Structure, own: Sequence[Variable]) -> bool:
+    """Is a single series multiplied by a vector of parameters?"""
+    vectors = {rv for rv in own if rv.ndim and rv not in structure.leaves}
+    if structure.path.ndim > 1 or not vectors:
+        return False
+    observed = structure.observed([rv for rv in own if rv in structure.leaves])
+    return bool(sources([x.eta.slope for x in observed], vectors))
+
+
+def _calls_for_a_block(groups: Sequence[selection.Group], most: int) -> bool:
+    """Do observations tie two paths together, or over ``most`` Gaussian effects to one?"""
     structures = [structure for structure, _ in groups]
     if any({a.path, *a.children} & {b.path, *b.children} for a, b in combinations(structures, 2)):
         return True
@@ -96,9 +112,9 @@ def _calls_for_a_block(groups: Sequence[selection.Group]) -> bool:
             if rv in parents - {structure.path}
             and isinstance(rv.owner.op, (*membership.EFFECT_OPS, *PATH_OPS))
         ]
-        if any(rv.ndim for rv in gaussian) or len(gaussian) > MOST_AS_PARAMETERS:
+        if any(rv.ndim for rv in gaussian) or len(gaussian) > most:
             shapes = selection.value_shapes(structure.model)
-            if _count(structure.path, gaussian, shapes) > MOST_AS_PARAMETERS:
+            if _count(structure.path, gaussian, shapes) > most:
                 return True
     return False
 
@@ -123,7 +139,11 @@ def _count(path: Variable, effects: Sequence[Variable], shapes: selection.Shapes
 
 
 def _with_blocks(
-    model: Model, allowed: Sequence[Variable], explicit: bool, compile_kwargs: dict[str, Any] | None
+    model: Model,
+    allowed: Sequence[Variable],
+    explicit: bool,
+    compile_kwargs: dict[str, Any] | None,
+    most: int,
 ) -> list[Reading]:
     """Empty if no block is found, and there is no more to say than the scalar reading does."""
     respelling, names = respell(model, allowed), {rv.name for rv in allowed}
@@ -152,10 +172,7 @@ def _with_blocks(
 
     found: list[Reading] = []
     for block in blocks:
-        if (
-            len(block.paths) == 1
-            and _count(block.path, block.effects, logp.shapes) <= MOST_AS_PARAMETERS
-        ):
+        if len(block.paths) == 1 and _count(block.path, block.effects, logp.shapes) <= most:
             barred = users(in_bands - {block.path})
             try:
                 # Steps that share a respelling can make nested moves.

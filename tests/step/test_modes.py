@@ -6,6 +6,9 @@ import pymc as pm
 import pytest
 
 import pymc_ums as ums
+from benchmarks.cases import simulate
+from pymc_ums.core.tuning import warm_start
+from tests.core.toy import Toy
 
 QUIET = {"progressbar": False, "compute_convergence_checks": False}
 
@@ -41,3 +44,18 @@ def test_the_second_chain_finds_a_mode_of_a_third_the_mass(loadings, cores):
 
 def test_it_does_not_stay_in_a_negligible_one(loadings):
     assert loadings(3.0, 1).min() > 0
+
+
+def test_a_climb_towards_a_known_mode_ends_early(monkeypatch):
+    y = simulate("gamma", 2.0, n=300)[None]
+    target, rounds = Toy(y, [(-5, 5), (-1, 1), (0, 2), (0, 10)]), []
+    own, ascend = [target.layout.shared[None]], warm_start.ascend
+    monkeypatch.setattr(warm_start, "ascend", lambda *a, **k: rounds.append(0) or ascend(*a, **k))
+    with np.errstate(all="ignore"):
+        first = warm_start.warm_start(target, target.default, own, True)
+        whole = len(rounds)
+        assert warm_start.warm_start(target, target.default + 1, own, True, first) is first
+        assert len(rounds) - whole < whole / 2
+        lower = first._replace(values=first.values + 3, height=first.height - 100)
+        found = warm_start.warm_start(target, target.default + 1, own, True, lower)
+    assert found.height == pytest.approx(first.height, abs=0.1)

@@ -22,7 +22,7 @@ from pymc_ums.core.tuning.warm_start import WarmStart, blocks
 RESCUE_SHARES = 0.03, 0.1
 """Of the sweeps, for the single-site move and for the mixtures: each frees a state from a tail that
 the Gaussian block move fits badly. The second applies where tuning has found such states."""
-ENOUGH_SWEEPS = 400  # of tuning, after which its draws take half as many as the later ones
+ENOUGH_SWEEPS = 400  # of tuning. After so many, one a draw will do for a chain that needs two.
 ENOUGH = 0.8  # of the effects' own step: if all innovations take that much, they need none
 
 
@@ -58,8 +58,8 @@ class AdaptiveSampler(Sampler[AdaptiveTuning]):
         count, compiled = 1 if self.one_sweep else tuning.sweeps, self._compiled_for(state, tuning)
         awkward = tuning.findings.knotty or tuning.typical is not None
         alternate, share, first = count > 1 and awkward, RESCUE_SHARES[awkward], 0
-        if tune and tuning.window.sweeps >= ENOUGH_SWEEPS:
-            count, first = (count + 1) // 2, tuning.window.sweeps
+        if tune and count == 2 and tuning.window.sweeps >= ENOUGH_SWEEPS:
+            count, first = 1, tuning.window.sweeps
         path, parameters, moved = 0.0, 0.0, None
         for sweep in range(count):
             # The mixtures fit the likelihood better, but cost more, and their indicators remember
