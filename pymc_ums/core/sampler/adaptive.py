@@ -22,7 +22,7 @@ from pymc_ums.core.tuning.warm_start import WarmStart, blocks
 RESCUE_SHARES = 0.03, 0.1
 """Of the sweeps, for the single-site move and for the mixtures: each frees a state from a tail that
 the Gaussian block move fits badly. The second applies where tuning has found such states."""
-ENOUGH_SWEEPS = 400  # of tuning. After so many, one a draw will do for a chain that needs two.
+ENOUGH_SWEEPS = 400  # of tuning, after which one a draw will do if later ones need two at most
 ENOUGH = 0.8  # of the effects' own step: if all innovations take that much, they need none
 
 
@@ -55,10 +55,11 @@ class AdaptiveSampler(Sampler[AdaptiveTuning]):
         tune: bool,
         lead_in: bool,
     ) -> tuple[State, DrawInfo, AdaptiveTuning]:
-        count, compiled = 1 if self.one_sweep else tuning.sweeps, self._compiled_for(state, tuning)
+        count = 1 if self.one_sweep else int(tuning.sweeps + rng.random())
+        compiled = self._compiled_for(state, tuning)
         awkward = tuning.findings.knotty or tuning.typical is not None
         alternate, share, first = count > 1 and awkward, RESCUE_SHARES[awkward], 0
-        if tune and count == 2 and tuning.window.sweeps >= ENOUGH_SWEEPS:
+        if tune and tuning.sweeps <= 2 and tuning.window.sweeps >= ENOUGH_SWEEPS:
             count, first = 1, tuning.window.sweeps
         path, parameters, moved = 0.0, 0.0, None
         for sweep in range(count):

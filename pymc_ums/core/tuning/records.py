@@ -66,7 +66,7 @@ class AdaptiveTuning(NamedTuple):
 
     centres: tuple[Centre, ...]
     typical: Array | None  # the values at which a skewed approximation starts, if one is used
-    sweeps: int
+    sweeps: float  # the mean number in a draw
     gaussian_knots: KnotSpacing
     mixture_knots: KnotSpacing
     plans: tuple[Plan, ...]

@@ -74,8 +74,6 @@ def _ridges(
         if index.shape[1] > MOST_SEARCHED:
             break
         traced = ridges.follow(skewed, values, index, block.proposal.sd[:, axis], not least_bend)
-        if not traced:
-            continue
         if max(ridge.bend for ridge in traced) > least_bend:
             mixtures = [_flattened(ridge.mixture) for ridge in traced]
             found.append(Block.alone(index, Proposal.of(mixtures, np.zeros(index.shape[1], bool))))

@@ -43,15 +43,17 @@ def follow(
 ) -> list[Ridge]:
     """Each group's ridge along the first of its coordinates ``index``, whose sd is about ``sd``.
 
-    Unless ``always``, there are none if all end where a normal law's would.
+    Unless ``always``, they count as straight if all end where a normal law's would.
     """
     basis = [first_basis(index)]
     for _ in range(MOST_CLIMBS):
         values, gain = ascend(objective, values, [index], basis, cross_terms=True)
         if gain < 0.5 * DEPTH:
             break
-    if not always and _ends_as_normal(objective, values, index, basis[0]):
-        return []
+    # In a triangular root, the first column runs along the ridge and the others across it.
+    roots = np.linalg.qr(basis[0].transpose(0, 2, 1))[1].transpose(0, 2, 1)
+    if not always and _ends_as_normal(objective, values, index, roots):
+        return list(map(_straight, values[index], roots))
     start = Waypoint(values[index], first_basis(index[:, 1:]), np.zeros(len(index)))
     for _ in range(2):
         start = _settle(objective, values, index, start, thorough=True)
@@ -80,8 +82,6 @@ def follow(
 def _ends_as_normal(objective: Objective, values: Array, index: Index, root: Array) -> bool:
     """From the top, go straight to both ends of the ridge that its curvature there implies."""
     top = restrict(objective, values, index)(np.zeros(index.shape))
-    # In a triangular root, the first column runs along the ridge and the others across it.
-    root = np.linalg.qr(root.transpose(0, 2, 1))[1].transpose(0, 2, 1)
     for reach in (-NORMAL_END, NORMAL_END):
         end, gain = values.copy(), 0.0
         end[index] += reach * root[:, :, 0]
@@ -91,6 +91,15 @@ def _ends_as_normal(objective: Objective, values: Array, index: Index, root: Arr
         if not (gain < LARGEST_DROP and np.all((drop > DEPTH) & (drop < 3 * DEPTH))):
             return False
     return True
+
+
+def _straight(top: Array, root: Array) -> Ridge:
+    places, spread = np.array([-2.5, -1.5, 0.0, 1.5, 2.5]), root.copy()
+    spread[:, 0] *= SPREAD
+    weights, covariances = np.array([0.02, 0.14, 0.68, 0.14, 0.02]), [spread @ spread.T] * 5
+    return Ridge(
+        Components(weights, top + np.outer(places, root[:, 0]), np.array(covariances)), 0.0
+    )
 
 
 def _settle(

@@ -25,6 +25,9 @@ SKEWED_KNOT_SHARE, FEWEST_SKEWED_KNOTS = 0.1, 20
 IN_A_BLOCK = 0.015  # that share, where the smooth states count too, and a knot is several states
 FEWEST_TRIALS, MOST_TRIALS = 48, 200
 LOW_ACCEPTANCE, SKEWED_GAIN = 0.45, 1.5
+SETTLED, SETTLED_GAIN = 200, 1.25
+"""From so many draws, a smaller gain keeps it: a trial from the bulk flatters the Gaussian one."""
+FIRST_JUDGED = 50  # draws. Before that, a low acceptance is the fault of the first proposal.
 
 
 def _has_tilts(state: State) -> bool:
@@ -49,7 +52,8 @@ def choose(
     worth_it = rough or (_has_tilts(state) and _size(tuning, state) <= LONGEST_SEARCHED)
     to_search = worth_it and not tuning.findings.searched
     _, count, accepted = tuning.plans[0].jumps[0]
-    in_doubt = tuning.typical is not None or accepted < LOW_ACCEPTANCE * count
+    low = accepted < LOW_ACCEPTANCE * count and tuning.window.draws >= FIRST_JUDGED
+    in_doubt = tuning.typical is not None or low
     if not (rough or to_search or in_doubt):
         return tuning
     skewed = approximator(plain.target, tuning.centres, typical)
@@ -95,4 +99,6 @@ def _pays(
         return float(np.mean([info.rate for info in infos[FEWEST_TRIALS // 4 :]]))
 
     usual = acceptance(plain)
+    if tuning.typical is not None and tuning.window.draws >= SETTLED:
+        return acceptance(skewed) > SETTLED_GAIN * usual
     return usual < LOW_ACCEPTANCE and acceptance(skewed) > SKEWED_GAIN * usual

@@ -27,7 +27,8 @@ MOST_NAMED = 32  # slow coordinates
 FIRST_SWEEPS, MOST_SWEEPS = 2, 32
 MANY_KNOTS = 0.04  # a share of the states, from which one block move a draw leaves too many behind
 AWKWARD = 0.07  # a single state's cost, from which it does too
-INEFFICIENCY = 1.8  # of the worst parameter, at which the number of sweeps aims
+INEFFICIENCY = 1.45
+"""Of the worst parameter, at which the number of sweeps aims. A long run's is a fifth higher."""
 SHARE_OF_OTHERS = 0.5  # see `_sweeps`
 
 
@@ -203,7 +204,7 @@ def _refit_plan(plan: Plan, block: Block) -> Plan:
     return plan._replace(block=block, moves=moves, walk_share=share, jumps=plan.jumps * 0.1)
 
 
-def _sweeps(inefficiency: float, others: float, knotty: bool) -> int:
+def _sweeps(inefficiency: float, others: float, knotty: bool) -> float:
     """The sweeps a draw that turn the inefficiency of one into our aim, for an AR(1) chain.
 
     If another step's variables are slow, so is all that depends on them, whatever we spend. The
@@ -211,9 +212,7 @@ def _sweeps(inefficiency: float, others: float, knotty: bool) -> int:
     """
     aim = max(INEFFICIENCY, SHARE_OF_OTHERS * others)
     wanted = math.atanh(1 / aim) / math.atanh(1 / max(inefficiency, 1.05))
-    return min(
-        max(math.ceil(wanted - 0.1), 2 if knotty and aim == INEFFICIENCY else 1), MOST_SWEEPS
-    )
+    return float(min(max(wanted, 2 if knotty and aim == INEFFICIENCY else 1), MOST_SWEEPS))
 
 
 @in_place
