@@ -58,7 +58,7 @@ def test_it_computes_what_the_separate_moves_do(declare):
     ends = state.values + np.array([0.3, -0.3])[None, :, None]
     probes = Probes(ends, np.zeros((0, 1)), 0, np.zeros(1), np.ones(1), np.ones(block.index.shape))
     moves, changes = CompiledMoves(state, probes), 0
-    for seed in range(20):
+    for seed in range(60):
         now = state.approximation.whiten(state)
         _, (expected,) = joint_moves(np.random.default_rng(seed), now, block, [True])
         new, info = moves(np.random.default_rng(seed), state, None, block, [True], probes)
