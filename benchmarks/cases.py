@@ -16,7 +16,7 @@ from scipy import signal, special
 import pymc_ums as ums
 from examples import trades
 
-DATA = Path(os.environ.get("UMS_DATA", Path(__file__).parents[2] / "shared" / "data"))
+DATA = Path(os.environ.get("UMS_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
 """The folder of the real data sets, which are not ours to ship. See docs/performance.md."""
 
 

@@ -77,18 +77,12 @@ def headline(effort):
 
 
 def ticks(effort):
+    """No peer comes near mixing on these."""
     (case,) = cases.TICKS
-    results = {"ums, 2 chains": measure(case, "ums, 2 chains", int(1000 * effort), tune=400)}
-    results[NUTPIE[0]] = measure(case, NUTPIE[0], int(45 * effort), tune=100)
-    rows = [
-        [
-            name,
-            *(number(r[key]) for key in ("ess", "rate", "process", "megabytes")),
-            f"{r['rhat']:.3f}" if "rhat" in r else "",
-        ]
-        for name, r in results.items()
-    ]
-    print_table([case, "worst ESS", "ESS/s", "process, s", "peak MB", "worst R-hat"], rows)
+    found = measure(case, "ums, 2 chains", int(1000 * effort), tune=400)
+    row = [number(found[key]) for key in ("ess", "rate", "process", "megabytes")]
+    header = ["worst ESS", "ESS/s", "process, s", "peak MB", "worst R-hat"]
+    print_table(header, [[*row, f"{found['rhat']:.3f}"]])
 
 
 if __name__ == "__main__":
