@@ -16,11 +16,11 @@ QUIET = {"progressbar": False, "compute_convergence_checks": False}
 @pytest.fixture(scope="module")
 def loadings():
     """Only its prior tells the two signs of a loading apart. Another step goes first."""
-    h = pm.draw(ums.LatentAR1.dist(0, 0.9, 0.3, shape=200), random_seed=0)
+    h = pm.draw(ums.LatentAR1.dist(0, 0.9, 0.3, shape=1000), random_seed=0)
     y = np.random.default_rng(0).poisson(np.exp(2 + h))
     with pm.Model() as model:
         loading = pm.Normal("loading", pm.Data("prior_mean", 0.3), 0.7)
-        level, h = pm.Normal("level", 2, 0.1), ums.LatentAR1("h", 0, 0.9, 0.3, shape=200)
+        level, h = pm.Normal("level", 2, 0.1), ums.LatentAR1("h", 0, 0.9, 0.3, shape=1000)
         pm.Poisson("y", pm.math.exp(level + loading * h), observed=y)
         steps = [pm.Slice([level]), ums.UnifiedMixtureStep([h, loading])]
 
