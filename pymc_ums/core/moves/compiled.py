@@ -73,7 +73,7 @@ class CompiledMoves:
         self._room = _Room(
             np.empty((7, size)), np.empty(size, np.uint8), np.empty(size, bool), np.zeros(2)
         )
-        self._now, self._ratio = 0, self._room.long[_RATIO]
+        self._ratio = self._room.long[_RATIO]
         self._bound: dict[tuple[int, int, bool], _Bound] = {}
 
     def __call__(
@@ -91,8 +91,8 @@ class CompiledMoves:
         The ``probes`` are read in any case. Say whether this block's proposal is ``shifted``.
         """
         store, room, key = self._store, self._room, (id(block), len(walks), shifted)
-        if store.held[self._now] is not state.approximation:
-            store.fill(self._now, state.approximation)
+        if store.held[now := int(room.outcome[0])] is not state.approximation:
+            store.fill(now, state.approximation)
         bound = self._bound.get(key)
         if bound is None or bound.pull is not (probes and probes.pull):
             bound = self._bound[key] = self._bind(block, len(walks), probes, shifted)
@@ -105,9 +105,8 @@ class CompiledMoves:
         evaluate, path = self._evaluate, np.empty((2, state.h.size))
         _sweep(rng.random(), id(evaluate), state[1:], path, *knots or _NO_KNOTS, bound.records)
         now, acceptance = room.outcome.tolist()
-        self._now = int(now)
         made = PathInfo(acceptance, self._ratio, room.moved)
-        new = State(cast(Approximation, store.held[self._now]), path[0], path[1])
+        new = State(cast(Approximation, store.held[int(now)]), path[0], path[1])
         return new, SweepInfo(made, rates.tolist(), steps, reading)
 
     def _bind(self, block: Block, count: int, probes: Probes | None, shifted: bool) -> _Bound:
