@@ -3,7 +3,7 @@
 All variables other than the path lie in one unconstrained vector, called ``values``.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -50,6 +50,17 @@ class Conditional(NamedTuple, Generic[PriorT, TermT]):
         return np.where(np.isfinite(out), out, -np.inf)
 
 
+class Columns(NamedTuple):
+    """The `Conditional` of a scalar path with one term, as bare numbers.
+
+    In order: the log prior, the series' priors, the five coefficients and the level of the `AR1`,
+    the term's offset and slope, and its form's columns.
+    """
+
+    at: Callable[[Array], list[Column]]  # any values
+    varying: list[int]  # the positions of those that depend on the values
+
+
 class Layout(NamedTuple):
     """The roles of the coordinates of ``values``. Those in no role are only ever read."""
 
@@ -83,6 +94,9 @@ class Target(Protocol):
 
     def evaluate_priors(self, values: Array) -> tuple[Array, PriorBatch]:
         """For (lanes, d) values, each one's `Conditional.log_prior` and `Conditional.prior`."""
+
+    def columns(self) -> Columns:
+        """`evaluate` at half the cost. Only a scalar path with one term is asked."""
 
     def guesses(self, values: Array) -> list[Array]:
         """For each term, the eta that each observation suggests on its own; NaN where none."""

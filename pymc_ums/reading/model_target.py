@@ -17,7 +17,7 @@ from pymc_ums.core.likelihood.forms import Form
 from pymc_ums.core.likelihood.general import General
 from pymc_ums.core.likelihood.terms import Term
 from pymc_ums.core.numerics.jit import Array, Index
-from pymc_ums.core.target import Conditional
+from pymc_ums.core.target import Columns, Conditional
 from pymc_ums.distributions.validation import check_fits, check_positive, naming, refuse
 from pymc_ums.families import Law
 from pymc_ums.reading.gaps import check_gaps
@@ -126,6 +126,10 @@ class ModelTarget:
         if self.marks.size > LONGEST_KEPT and self.layout.in_form.any():
             self._forms.clear()
         return Conditional(columns[0], columns[1], AR1(coefficients, columns[7], self.marks), terms)
+
+    def columns(self) -> Columns:
+        """See `Target.columns`."""
+        return Columns(self._function, self._function.varying)
 
     def evaluate_priors(self, values: Array) -> tuple[Array, AR1Batch]:
         """See `Target.evaluate_priors`."""

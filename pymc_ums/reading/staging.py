@@ -71,6 +71,7 @@ class StagedFunction:
         vectors = [x for x in computed if x not in scalars]
         order = {x: i for i, x in enumerate([*scalars, *vectors, *fixed])}
         self._order = [order[x] for x in outputs]
+        self.varying = [i for i, x in enumerate(outputs) if x not in fixed]
         results = [pt.stack([*scalars, np.float64(0)]), *vectors]
         stand_ins = [x.type() for x in hoisted]
         replacements = dict(zip(hoisted, stand_ins, strict=True))

@@ -14,7 +14,7 @@ from pymc_ums.core.likelihood import mixtures
 from pymc_ums.core.likelihood.terms import Centre
 from pymc_ums.core.moves import block as block_moves
 from pymc_ums.core.moves import given_path, marginal, metropolis
-from pymc_ums.core.moves.compiled import CompiledMoves
+from pymc_ums.core.moves.compiled import CompiledMoves, Schedule
 from pymc_ums.core.moves.indicators import Augmentation
 from pymc_ums.core.moves.joint import Block, joint_moves
 from pymc_ums.core.moves.probes import Probes
@@ -128,9 +128,9 @@ def probed(target, fault=0.0):
     return move
 
 
-def compiled(knots, walks, spoil=lambda state: state):
+def compiled(knots, moves, walk_share, count=1, spoil=lambda state: state):
     def prepare(target):
-        own, pairs = block(target), probes()
+        schedule, pairs = Schedule(block(target), moves, walk_share), probes()
         spacing = (np.full(N, 1 / 3.5, np.float32), 1.0) if knots else None
         moves_for = functools.lru_cache(1)(lambda maker: CompiledMoves(start, pairs))
         start = None
@@ -138,8 +138,8 @@ def compiled(knots, walks, spoil=lambda state: state):
         def move(rng, state):
             nonlocal start
             start = state
-            moves = moves_for(state.approximation.approximator)
-            return moves(rng, spoil(state), spacing, own, walks, pairs)[0]
+            sweeps = moves_for(state.approximation.approximator)
+            return sweeps(rng, spoil(state), spacing, schedule, pairs, count)[0]
 
         return move
 
@@ -163,9 +163,9 @@ SINGLE_MOVES = JOINT_MOVES | {
     "carried": joint(False, carried=True),
     "paper": paper_sweep,
     "probed": probed,
-    "compiled path": compiled(True, []),
-    "compiled joint": compiled(False, [False, False]),
-    "compiled sweep": compiled(True, [False, True, False]),
+    "compiled path": compiled(True, 0, 0.0),
+    "compiled joint": compiled(False, 2, 0.0),
+    "compiled draw": compiled(True, 2, 0.4, count=3),
 }
 
 
@@ -323,11 +323,11 @@ def test_faults_in_the_compiled_sweep_are_noticed(monkeypatch):
     def spoil(state):
         return state._replace(log_likelihood=2 * state.log_likelihood)
 
-    assert geweke(compiled(True, [], spoil), "usual", 1, 2000, 2) > checks.Z_LIMIT
+    assert geweke(compiled(True, 0, 0.0, spoil=spoil), "usual", 1, 2000, 2) > checks.Z_LIMIT
     right = slots.Store.fill
 
-    def wrong(self, slot, approximation):
-        right(self, slot, approximation)
+    def wrong(self, slot):
+        right(self, slot)
         self.slots.log_prior[slot] /= 2
 
     monkeypatch.setattr(slots.Store, "fill", wrong)

@@ -10,7 +10,7 @@ from scipy import special, stats
 from pymc_ums.core.gaussian.ar1 import AR1, AR1Batch
 from pymc_ums.core.likelihood.forms import LogGamma
 from pymc_ums.core.likelihood.terms import Term
-from pymc_ums.core.target import Conditional, Layout
+from pymc_ums.core.target import Columns, Conditional, Layout
 
 
 @functools.cache
@@ -61,6 +61,15 @@ class Toy:
         )
         term = Term(LogGamma(constant, zeta, -1.0, d), 0.0, 1.0)
         return Conditional(prior.sum(), prior, AR1(coefficients, mu, self.marks), [term])
+
+    def columns(self):
+        def at(values):
+            prior, coefficients, (mu, constant, zeta, d) = columns(
+                values, self.low, self.high, self.log_y
+            )
+            return [prior.sum(), prior, *coefficients, mu, 0.0, 1.0, constant, zeta, -1.0, d]
+
+        return Columns(at, [*range(8), 10, 11, 13])
 
     def evaluate_priors(self, values):
         unused = np.zeros(values.size // 4)

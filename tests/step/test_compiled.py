@@ -9,8 +9,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_ums as ums
-from pymc_ums.core.moves.compiled import CompiledMoves
-from pymc_ums.core.moves.joint import joint_moves
+from pymc_ums.core.approximation.gaussian import State
+from pymc_ums.core.moves import joint
+from pymc_ums.core.moves.compiled import CompiledMoves, Schedule
 from pymc_ums.core.moves.metropolis import log_correction
 from pymc_ums.core.moves.probes import Probes
 from tests import checks
@@ -50,7 +51,7 @@ def tuned(declare):
 
 
 @pytest.mark.parametrize("declare", [with_gaps, shared_states, varying_panel, any_law])
-def test_it_computes_what_the_separate_moves_do(declare):
+def test_it_computes_what_the_separate_moves_do(declare, monkeypatch):
     step, _ = tuned(declare)
     assert step._sampler._compiled is not None
     state, tuning = step._sampler._latest, step.memory.tuning
@@ -60,20 +61,41 @@ def test_it_computes_what_the_separate_moves_do(declare):
     moves, changes = CompiledMoves(state, probes), 0
     for seed in range(60):
         now = state.approximation.whiten(state)
-        _, (expected,) = joint_moves(np.random.default_rng(seed), now, block, [True])
-        new, info = moves(np.random.default_rng(seed), state, None, block, [True], probes)
-        assert info.rates[0] == pytest.approx(expected.acceptance, rel=1e-7)
-        assert_allclose(info.reading, probes.read(approximator, now.u), atol=1e-8)
+        rng = np.random.default_rng(seed)
+        new, _, rate = moves(rng, state, None, Schedule(block, 1, 1.0), probes)
+        (info,), reading = moves.last_sweep()
+        monkeypatch.setattr(joint, "propose", lambda *_, step=info.step: (step, np.zeros(1)))
+        _, (expected,) = joint.joint_moves(rng, now, block, [True])
+        assert rate == info.rate == pytest.approx(expected.acceptance, rel=1e-7)
+        assert_allclose(reading, probes.read(approximator, now.u), atol=1e-8)
         assert_allclose(new.approximation.whiten(new).u, now.u, atol=1e-8)
         changes += new.approximation is not state.approximation
 
         knots = tuning.gaussian_knots[:2]
-        state, info = moves(np.random.default_rng(seed), new, knots, block, [], probes)
+        state, info, _ = moves(rng, new, knots, Schedule(block, 0, 0.0), probes)
         ratio = log_correction(new, state, new.approximation.pseudo, None)
-        assert np.array_equal(info.path.moved, state.h != new.h)
-        assert_allclose(info.path.log_ratio * info.path.moved, ratio, atol=1e-9)
+        assert np.array_equal(info.moved, state.h != new.h)
+        assert_allclose(info.log_ratio * info.moved, ratio, atol=1e-9)
         assert_allclose(state.log_likelihood, state.model.log_likelihood(state.h), atol=1e-10)
     assert changes > 2
+
+
+@pytest.mark.parametrize("declare", [with_gaps, shared_states])
+def test_nothing_stale_is_left_in_the_slots(declare):
+    """Between calls the values change, as another step would change them."""
+    step, _ = tuned(declare)
+    state, tuning = step._sampler._latest, step.memory.tuning
+    schedule, knots = Schedule(tuning.plans[0].block, 2, 0.3), tuning.gaussian_knots[:2]
+    used, at = CompiledMoves(state, None), state.approximation.approximator.at
+    for seed in range(30):
+        found, expected = (
+            moves(np.random.default_rng(seed), state, knots, schedule, None, 3)[0]
+            for moves in (used, CompiledMoves(state, None))
+        )
+        np.testing.assert_equal((found.values, *found[1:]), (expected.values, *expected[1:]))
+        assert_allclose(found.log_likelihood, found.model.log_likelihood(found.h), atol=1e-10)
+        changed = found.values + 0.1 * (np.arange(found.values.size) == seed % 5)
+        state = State.at(at(changed), found.h) if seed % 2 else found
 
 
 def test_a_copy_and_an_interrupted_chain_go_on_as_the_original(monkeypatch):
@@ -85,7 +107,7 @@ def test_a_copy_and_an_interrupted_chain_go_on_as_the_original(monkeypatch):
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(step._target, "evaluate", interrupt)
+        patch.setattr(step._sampler._compiled._store, "_at", interrupt)
         step.step(point)
     step.sampling_state = saved
     np.testing.assert_equal(checks.run(step, point, 5, tune=0)[-1], expected)

@@ -74,11 +74,19 @@ class Approximator:
 class Approximation:
     """All that follows from the values alone. Each part is computed when it is first needed."""
 
-    def __init__(self, approximator: Approximator, values: Array, model: Conditional) -> None:
+    def __init__(
+        self, approximator: Approximator, values: Array, model: Conditional | None = None
+    ) -> None:
         self.approximator = approximator
         self.target = approximator.target
         self.values = values
-        self.model = model
+        if model is not None:
+            self.model = model
+
+    @cached_property
+    def model(self) -> Conditional:
+        """At these values."""
+        return self.target.evaluate(self.values)
 
     @property
     def parabolas(self) -> Parabolas:

@@ -1,8 +1,8 @@
 """A scalar path's Gaussian approximation at several values, laid out for compiled code.
 
 A slot holds in plain arrays what an `Approximation` holds in objects, and the functions here are
-its methods. They call the same kernels. There is one term, whose columns all have an element for
-each observation, and whose form is called by its address: so one compilation serves every law.
+its methods. They call the same kernels. There is one term, whose columns are the rows of a matrix,
+and whose form is called by its address: so one compilation serves every law.
 """
 
 from typing import Any, NamedTuple
@@ -14,11 +14,11 @@ from pymc_ums.core.gaussian import ar1, kalman
 from pymc_ums.core.gaussian.algebra import Marks
 from pymc_ums.core.likelihood import terms
 from pymc_ums.core.numerics import pointers
-from pymc_ums.core.numerics.jit import Array, Column, Index, helper
+from pymc_ums.core.numerics.jit import Array, Index, helper
 
 LONGEST = 100_000
 """States or observations. Beyond it, slots would take memory and save no time."""
-READY, NEW_VALUES, NEW_FORM = range(3)  # of `Slots.stale`
+OFFSET = 8  # its position among `Columns`
 
 
 class Slots(NamedTuple):
@@ -29,7 +29,7 @@ class Slots(NamedTuple):
     coefficients: Array  # of the `AR1`
     level: Array
     columns: Array  # (slots, 2 + those of the form, observations): first the offset and the slope
-    stale: Index
+    fitted: Array  # the values at which the parabolas were fitted
     parabolas: Array  # (slots, 2, observations): the precision and the linear term, in eta
     pseudo: Array  # the same by state
     factor: Array
@@ -41,6 +41,8 @@ class Common(NamedTuple):
 
     marks: Marks
     form: int  # its address
+    in_form: Index  # the coordinates on which it depends
+    plain: bool  # is there one offset and one slope, and does observation t see state t?
     states: Index  # by observation; empty if observation t sees state t
     inactive: Index
     nodes: Array
@@ -61,39 +63,47 @@ def fits(approximation: Approximation) -> bool:
 
 
 class Store:
-    """Some slots, and the `Approximation` from which each was filled."""
+    """Some slots, and the means to fill them."""
 
     def __init__(self, example: Approximation, count: int) -> None:
-        prior, (term,), size = example.model.prior, example.model.terms, example.target.marks.size
+        target, prior, (term,) = example.target, example.model.prior, example.model.terms
         nodes, none = term.nodes(example.parabolas.centres[0]), np.empty(0, np.intp)
-        rows, observations = example.target.rows, nodes.shape[1]
+        size, observations = target.marks.size, nodes.shape[1]
         shapes = [example.values.shape, (), prior.coefficients.shape, np.shape(prior.level)]
-        shapes += [(2 + len(term.form.columns), observations), ()]
-        shapes += [(2, observations), (2, size), (3, size), (rows,)]
-        slots = Slots._make(np.zeros((count, *shape)) for shape in shapes)
-        self.slots = slots._replace(stale=np.full(count, READY))
+        shapes += [(2 + len(term.form.columns), observations), example.values.shape]
+        shapes += [(2, observations), (2, size), (3, size), (target.rows,)]
+        self.slots = slots = Slots._make(np.empty((count, *shape)) for shape in shapes)
+        slots.fitted[:] = slots.parabolas[:, 0, 0] = np.nan
+        self._at, varying = target.columns()
+        first = self._at(example.values)
         states, inactive = (none if x is None else x for x in (term.index, term.inactive))
-        form = pointers.address_of(term.form.in_matrices())
         self.common = Common(
-            example.target.marks, form, states, inactive, nodes, nodes.copy(), np.empty(rows)
+            target.marks,
+            pointers.address_of(term.form.in_matrices()),
+            np.flatnonzero(target.layout.in_form),
+            not (np.ndim(term.offset) or np.ndim(term.slope) or states.size),
+            states,
+            inactive,
+            nodes,
+            nodes.copy(),
+            np.empty(target.rows),
         )
-        self.held: list[Approximation | None] = [None] * count
-        self._rows = [list(columns) for columns in self.slots.columns]
-        self._written: list[list[Column | None]] = [[None] * len(x) for x in self._rows]
+        self._varying: list[tuple[Array, list[tuple[Array, int]]]] = []
+        for s in range(count):
+            rows = [slots.log_prior[s, ...], np.empty(target.rows)]
+            rows += [*slots.coefficients[s].reshape(5, -1), slots.level[s, ...], *slots.columns[s]]
+            for k, column in enumerate(first):
+                if k >= (OFFSET if self.common.plain else OFFSET + 2) and not np.ndim(column):
+                    rows[k] = rows[k][:1]  # no more of it is read, which spares the cache
+                rows[k][...] = column
+            self._varying.append((slots.values[s], [(rows[k], k) for k in varying if k != 1]))
 
-    def fill(self, slot: int, approximation: Approximation) -> None:
-        """Copy the model's numbers. The rest is left to `prepare`."""
-        slots, old, model = self.slots, self.held[slot], approximation.model
-        self.held[slot], (form, offset, slope, _, _) = None, model.terms[0]
-        slots.values[slot], slots.log_prior[slot] = approximation.values, model.log_prior
-        slots.coefficients[slot], slots.level[slot], _ = model.prior
-        same = old is not None and old.model.terms[0].form is form
-        slots.stale[slot] = NEW_VALUES if same and slots.stale[slot] != NEW_FORM else NEW_FORM
-        rows, written = self._rows[slot], self._written[slot]
-        for k, column in enumerate((offset, slope) if same else (offset, slope, *form.columns)):
-            if column is not written[k] or old is None:  # those that the data fix stay the same
-                rows[k][...] = written[k] = column
-        self.held[slot] = approximation
+    def fill(self, slot: int) -> None:
+        """Write the model's numbers at the slot's values. The rest is left to `prepare`."""
+        values, rows = self._varying[slot]
+        columns = self._at(values)
+        for row, k in rows:
+            row[...] = columns[k]
 
 
 @helper
@@ -110,19 +120,24 @@ def _log_density(common: Common, columns: Array, eta: Array, out: Array) -> None
 def prepare(slots: Slots, common: Common, s: int) -> None:
     """Make a slot's pseudo-data and factor."""
     columns, own, pseudo = slots.columns[s], slots.parabolas[s], slots.pseudo[s]
-    if slots.stale[s] == NEW_FORM:
+    stale = np.isnan(own[0, 0])
+    for a in common.in_form:
+        stale |= slots.fitted[s, a] != slots.values[s, a]
+        slots.fitted[s, a] = slots.values[s, a]
+    if stale:
         _log_density(common, columns, common.nodes, common.work)
         terms.fit_parabolas(common.nodes, common.work, own[0], own[1])
     for t in range(pseudo.shape[1]):
         pseudo[0, t], pseudo[1, t] = 0.0, 0.0
     parts = pseudo[0], pseudo[1], own[0], own[1], columns[0], columns[1]
-    if common.states.size:
+    if common.plain:
+        terms.add_by_state(*parts[:4], columns[0, 0], columns[1, 0], None)
+    elif common.states.size:
         terms.add_by_state(*parts, common.states)
     else:
         terms.add_by_state(*parts, None)
     prior = slots.coefficients[s], slots.level[s], common.marks
     kalman.forward_filter(*prior, pseudo[0], pseudo[1], own[0], slots.factor[s], slots.log_det[s])
-    slots.stale[s] = READY
 
 
 @helper
@@ -131,7 +146,10 @@ def colour(slots: Slots, common: Common, s: int, factor: Array, u: Array, path: 
     h, columns, eta, density = path[0], slots.columns[s], common.work[:1], common.work[1:2]
     kalman.backward_sample(factor, slots.level[s], u, slots.log_det.shape[1], h)
     if not common.states.size:
-        terms.predict(columns[0], columns[1], None, h, eta[0])
+        if common.plain:
+            terms.predict(columns[0, 0], columns[1, 0], None, h, eta[0])
+        else:
+            terms.predict(columns[0], columns[1], None, h, eta[0])
         return _log_density(common, columns, eta, path[1:])
     terms.predict(columns[0], columns[1], common.states, h, eta[0])
     _log_density(common, columns, eta, density)

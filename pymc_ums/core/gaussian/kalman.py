@@ -96,11 +96,19 @@ def backward_sample(factor: Array, level: Column, u: Array, rows: int, h: Array)
     """Write the path whose innovations are ``u``: a draw, if they are standard normal."""
     n = u.size // rows
     for i in range(rows):
-        x = 0.0
-        for back in range(n):
-            t = np.uint64((i + 1) * n - 1 - back)
-            x = (factor[SHIFT, t] + factor[SD, t] * u[t]) + factor[GAIN, t] * x
-            h[t] = x + at(level, t)
+        # Each state waits for the one after it. Two steps at a time halve that wait.
+        x, first = 0.0, np.uint64(i * n)
+        for back in range(n // 2):
+            t = np.uint64((i + 1) * n - 1 - 2 * back)
+            s = t - np.uint64(1)
+            late = factor[SHIFT, t] + factor[SD, t] * u[t]
+            early = (factor[SHIFT, s] + factor[SD, s] * u[s]) + factor[GAIN, s] * late
+            h[t] = (late + factor[GAIN, t] * x) + at(level, t)
+            x = early + (factor[GAIN, s] * factor[GAIN, t]) * x
+            h[s] = x + at(level, s)
+        if n % 2:
+            x = (factor[SHIFT, first] + factor[SD, first] * u[first]) + factor[GAIN, first] * x
+            h[first] = x + at(level, first)
 
 
 @in_place

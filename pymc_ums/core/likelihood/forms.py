@@ -7,12 +7,16 @@ evaluates all observations at once. Invalid parameters arrive as NaN and leave a
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from pymc_ums.core.numerics.jit import Array, Column, at, in_place
+from pymc_ums.core.numerics.jit import Array, Column, at, in_place, part
 from pymc_ums.core.numerics.simd import exp, softplus
+
+InMatrices = Callable[[Array, Array, Array], None]
+Kinds = tuple[int | None, ...]  # for `jit.part`: None for a vector, and 0 for a scalar
 
 
 class Kernel(NamedTuple):
@@ -42,10 +46,11 @@ class Form(ABC):
         """The kernel that a normal mixture should stand in for. It only shapes proposals."""
         return None
 
-    def in_matrices(self) -> Callable[[Array, Array, Array], None] | None:
+    def in_matrices(self) -> InMatrices | None:
         """`log_density` for Numba, if it can be had: a function of (eta, columns, out).
 
-        A form that has one also has ``columns``, which become the rows of a matrix.
+        A form that has one also has ``columns``, which become the rows of a matrix. A scalar is
+        read from the first element of its row.
         """
         return None
 
@@ -57,6 +62,11 @@ class _Closed(Form):
     def columns(self) -> Collection[Column]:
         """Its fields."""
         return vars(self).values()
+
+    @property
+    def kinds(self) -> Kinds:
+        """Of its columns."""
+        return tuple(None if np.ndim(x) else 0 for x in self.columns)
 
 
 @dataclass
@@ -73,8 +83,8 @@ class LogGamma(_Closed):
         _log_gamma(eta, self.constant, self.nu, self.c, self.d, out)
         return out
 
-    def in_matrices(self) -> Callable[[Array, Array, Array], None]:
-        return _log_gamma_in_matrices
+    def in_matrices(self) -> InMatrices:
+        return _specialised(_log_gamma_in_matrices, self.kinds)
 
     def kernel(self) -> Kernel:
         return Kernel(self.nu, self.c, self.d)
@@ -95,8 +105,8 @@ class LogBeta(_Closed):
         _log_beta(eta, self.constant, self.a, self.n, self.c, self.d, out)
         return out
 
-    def in_matrices(self) -> Callable[[Array, Array, Array], None]:
-        return _log_beta_in_matrices
+    def in_matrices(self) -> InMatrices:
+        return _specialised(_log_beta_in_matrices, self.kinds)
 
 
 @dataclass
@@ -112,8 +122,8 @@ class Gaussian(_Closed):
         _gaussian(eta, self.constant, self.centre, self.precision, out)
         return out
 
-    def in_matrices(self) -> Callable[[Array, Array, Array], None]:
-        return _gaussian_in_matrices
+    def in_matrices(self) -> InMatrices:
+        return _specialised(_gaussian_in_matrices, self.kinds)
 
 
 @in_place
@@ -142,13 +152,29 @@ def _gaussian(eta: Array, constant: Column, centre: Column, precision: Column, o
             out[i, j] = at(constant, j) - 0.5 * at(precision, j) * gap * gap
 
 
-def _log_gamma_in_matrices(eta: Array, x: Array, out: Array) -> None:
-    _log_gamma(eta, x[0], x[1], x[2], x[3], out)
+@cache
+def _specialised(make: Callable[[Kinds], InMatrices], kinds: Kinds) -> InMatrices:
+    function = make(kinds)
+    # Numba finds cached machine code by name, and must not take one of these for another.
+    function.__qualname__ = make.__name__ + "".join("v" if k is None else "s" for k in kinds)
+    return function
 
 
-def _log_beta_in_matrices(eta: Array, x: Array, out: Array) -> None:
-    _log_beta(eta, x[0], x[1], x[2], x[3], x[4], out)
+def _log_gamma_in_matrices(k: Kinds) -> InMatrices:
+    return lambda eta, x, out: _log_gamma(
+        eta, part(x[0], k[0]), part(x[1], k[1]), part(x[2], k[2]), part(x[3], k[3]), out
+    )
 
 
-def _gaussian_in_matrices(eta: Array, x: Array, out: Array) -> None:
-    _gaussian(eta, x[0], x[1], x[2], out)
+def _log_beta_in_matrices(k: Kinds) -> InMatrices:
+    def log_density(eta: Array, x: Array, out: Array) -> None:
+        constant, a, n = part(x[0], k[0]), part(x[1], k[1]), part(x[2], k[2])
+        _log_beta(eta, constant, a, n, part(x[3], k[3]), part(x[4], k[4]), out)
+
+    return log_density
+
+
+def _gaussian_in_matrices(k: Kinds) -> InMatrices:
+    return lambda eta, x, out: _gaussian(
+        eta, part(x[0], k[0]), part(x[1], k[1]), part(x[2], k[2]), out
+    )

@@ -1,11 +1,11 @@
-"""The Gaussian block move and the joint moves of a scalar path, in one compiled call.
+"""The sweeps of a draw for a scalar path, in one compiled call.
 
 On a series of a few thousand, Python between the kernels would take most of the time. This call
 allocates nothing, and returns to Python only for the model's priors and links at proposed values.
-It is `block_move` followed by `joint_moves`, from the same kernels.
+A sweep is `block_move` followed by `joint_moves`, from the same kernels.
 """
 
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,48 +15,47 @@ from pymc_ums.core.approximation.slots import Common, Slots, Store
 from pymc_ums.core.gaussian.algebra import FINEST, Marks
 from pymc_ums.core.moves import proposals
 from pymc_ums.core.moves.block import accept_blocks
-from pymc_ums.core.moves.joint import Block
+from pymc_ums.core.moves.joint import Block, JointInfo
 from pymc_ums.core.moves.metropolis import PathInfo, probability
 from pymc_ums.core.moves.probes import Probes, add_shift
 from pymc_ums.core.numerics import noise, pointers
 from pymc_ums.core.numerics.jit import Array, Index, helper, in_place
 
 FIRST_PROBE = 2  # slot. The current and the proposed values take turns in the two before it.
-_U, _RATIO, _TRIAL, _FACTOR = 0, 1, 2, 4  # the first rows of each in `_Room.long`
 _NO_KNOTS = np.zeros(0, np.float32), 0.0
 
 
-class SweepInfo(NamedTuple):
-    """What became of the moves. The next call overwrites its arrays."""
+class Schedule(NamedTuple):
+    """The joint moves of a sweep."""
 
-    path: PathInfo
-    rates: list[float]  # the acceptance of each joint move
-    steps: Array  # and what it proposed
-    reading: Array  # of the probes
+    block: Block
+    moves: int
+    walk_share: float
+    shifted: bool = True  # by the probes, which are read in any case
 
 
 class _Room(NamedTuple):
-    long: Array  # (7, states)
+    paths: Array  # (2, 2, states): the current and the proposed, each over its log-likelihood
+    u: Array
+    factor: Array  # given the knots
     marks: Marks
-    moved: Array  # by the block move
-    outcome: Array  # the current slot, and the block move's acceptance
+    log_ratio: Array  # of the last block move
+    moved: Array  # by any block move
+    totals: Array  # the current slot, and the summed acceptances of each kind of move
 
 
 class _Moves(NamedTuple):
     index: Index  # type: ignore[assignment]
-    shift: Array  # (1, d), of the proposal
-    walks: Array  # by move: 1 for a random walk. The acceptance takes its place.
-    steps: Array  # (moves, 1, d): given for the walks, and written for the others
-    reading: Array
-
-
-class _Bound(NamedTuple):
-    """The arguments that stay the same between the sweeps with one block."""
-
-    block: Block
-    pull: Array | None
-    moves: _Moves
-    records: tuple[Any, ...]  # plain tuples, as Numba is slow to recognise a named one
+    anchors: Index
+    regression: Array
+    walk_scale: Array
+    proposal: tuple[Array, ...]
+    room: tuple[Array, ...]
+    probes: tuple[Array, ...]  # for `add_shift`
+    shift: Array
+    reading: Array  # of the probes
+    outcomes: Array  # by move of the last sweep: 1 for a walk, and the acceptance
+    steps: Array  # (moves, 1, d)
 
 
 class CompiledMoves:
@@ -66,131 +65,173 @@ class CompiledMoves:
         """The ``probes`` of later calls must have the same ends."""
         self.approximator, size = state.approximation.approximator, state.h.size
         self.ends = None if probes is None else probes.ends
-        kept = [] if probes is None else self.approximator.kept(probes.ends)
-        self._store = Store(state.approximation, FIRST_PROBE + len(kept))
-        for slot, approximation in enumerate(kept, FIRST_PROBE):
-            self._store.fill(slot, approximation)
-        self._room = _Room(
-            np.empty((7, size)), np.empty(size, np.uint8), np.empty(size, bool), np.zeros(2)
-        )
-        self._ratio = self._room.long[_RATIO]
-        self._bound: dict[tuple[int, int, bool], _Bound] = {}
+        ends = [] if probes is None else list(np.concatenate(probes.ends))
+        self._store = store = Store(state.approximation, FIRST_PROBE + len(ends))
+        for slot, values in enumerate(ends, FIRST_PROBE):
+            store.slots.values[slot] = values
+            store.fill(slot)
+        long, marks = np.empty((9, size)), np.empty(size, np.uint8)
+        paths, moved = long[:4].reshape(2, 2, size), np.empty(size, bool)
+        self._room = _Room(paths, long[4], long[5:8], marks, long[8], moved, np.zeros(3))
+        self._fill, self._values = store.fill, list(store.slots.values)
+        self._held: Approximation | None = None  # the one in the current slot
+        self._unprepared = len(store.slots.values)
+        self._bound: dict[tuple[int, int], tuple[Block, Any, _Moves, pointers.Pinned]] = {}
 
     def __call__(
         self,
         rng: np.random.Generator,
         state: State,
         knots: tuple[Array, float] | None,
-        block: Block,
-        walks: list[bool],
+        schedule: Schedule,
         probes: Probes | None,
-        shifted: bool = True,
-    ) -> tuple[State, SweepInfo]:
-        """A block move with the (cost, budget) of ``knots``, unless that is None; then the rest.
+        count: int = 1,
+    ) -> tuple[State, PathInfo, float]:
+        """Make ``count`` sweeps, whose block moves have the (cost, budget) of ``knots``, if any.
 
-        The ``probes`` are read in any case. Say whether this block's proposal is ``shifted``.
+        Also return their mean acceptances. The next call overwrites the arrays of the `PathInfo`.
         """
-        store, room, key = self._store, self._room, (id(block), len(walks), shifted)
-        if store.held[now := int(room.outcome[0])] is not state.approximation:
-            store.fill(now, state.approximation)
-        bound = self._bound.get(key)
-        if bound is None or bound.pull is not (probes and probes.pull):
-            bound = self._bound[key] = self._bind(block, len(walks), probes, shifted)
-        _, shift, rates, steps, reading = bound.moves
-        for k, walk in enumerate(walks):
-            rates[k] = walk
-            if walk:
-                steps[k] = block.proposal.walk(rng, block.walk_scale)
-        shift[0] = block.regression[0] @ state.values[block.anchors] if block.anchors.size else 0.0
-        evaluate, path = self._evaluate, np.empty((2, state.h.size))
-        _sweep(rng.random(), id(evaluate), state[1:], path, *knots or _NO_KNOTS, bound.records)
-        now, acceptance = room.outcome.tolist()
-        made = PathInfo(acceptance, self._ratio, room.moved)
-        new = State(cast(Approximation, store.held[int(now)]), path[0], path[1])
-        return new, SweepInfo(made, rates.tolist(), steps, reading)
+        room, pull, (block, moves, walk_share, _) = self._room, probes and probes.pull, schedule
+        bound = self._bound.get(key := (id(block), moves))
+        if bound is None or bound[1] is not pull:
+            bound = self._bound[key] = block, pull, *self._bind(schedule, probes)
+        self._last, (approximation, h, likelihood) = bound[2], state
+        held, self._held = self._held, None  # an interrupt may leave anything in the slots
+        if held is not approximation:
+            self._values[now := int(room.totals[0])][:] = approximation.values
+            self._fill(now)
+        path, unprepared = np.empty((2, h.size)), self._unprepared or int(held is not approximation)
+        settings = count, unprepared, id(self._fill), walk_share, *(knots or _NO_KNOTS)
+        changed = _sweeps(rng.random(), h, likelihood, path, bound[3], *settings)
+        now, of_path, of_values = room.totals.tolist()
+        if changed:
+            approximation = Approximation(self.approximator, self._values[int(now)].copy())
+        self._held, self._unprepared = approximation, 0
+        info = PathInfo(of_path / count, room.log_ratio, room.moved)
+        return State(approximation, path[0], path[1]), info, of_values / (count * moves or 1)
 
-    def _bind(self, block: Block, count: int, probes: Probes | None, shifted: bool) -> _Bound:
-        shape, pairs = block.index.shape, 0 if probes is None else len(probes.ends)
-        shift, steps = np.zeros(shape), np.zeros((count, *shape))
-        moves = _Moves(block.index[0], shift, np.zeros(count), steps, np.zeros(pairs))
-        nothing = np.zeros(0), np.zeros(0), np.zeros((0, 0))
-        pulls: tuple[Array, ...] = nothing if probes is None else probes[3:]
-        if not shifted:
+    def last_sweep(self) -> tuple[list[JointInfo], Array]:
+        """What became of its joint moves, and what its probes read."""
+        pairs = zip(self._last.outcomes.tolist(), self._last.steps, strict=True)
+        return [JointInfo(walk > 0, rate, step) for (walk, rate), step in pairs], self._last.reading
+
+    def _bind(self, schedule: Schedule, probes: Probes | None) -> tuple[_Moves, pointers.Pinned]:
+        block, count, pairs = schedule.block, schedule.moves, len(probes.ends) if probes else 0
+        pulls: tuple[Array, ...] = probes[3:] if probes else (np.zeros(0), np.zeros(0))
+        if not (probes and schedule.shifted):
             pulls = *pulls[:2], np.zeros((pairs, block.index.size))
-        own = self._store.slots, self._store.common, self._room, moves, block.proposal
-        records = *map(tuple, own), block.proposal.room(), pulls
-        return _Bound(block, probes and probes.pull, moves, records)
-
-    def _evaluate(self, slot: int) -> None:
-        self._store.fill(slot, self.approximator.at(self._store.slots.values[slot].copy()))
+        moves = _Moves(
+            np.ascontiguousarray(block.index[0]),
+            np.ascontiguousarray(block.anchors),
+            np.ascontiguousarray(block.regression[0]),
+            block.walk_scale,  # which tuning changes in place
+            tuple(block.proposal),
+            block.proposal.room(),
+            pulls,
+            shift=np.zeros(block.index.size),
+            reading=np.zeros(pairs),
+            outcomes=np.zeros((count, 2)),
+            steps=np.zeros((count, *block.index.shape)),
+        )
+        return moves, pointers.Pinned((self._store.slots, self._store.common, self._room, moves))
 
 
 @in_place
-def _sweep(
+def _sweeps(
     key: float,
-    evaluate: int,
-    old: Any,
-    path: Array,
+    h: Array,
+    likelihood: Array,
+    out: Array,
+    pinned: Any,
+    count: int,
+    unprepared: int,
+    fill: int,
+    walk_share: float,
     cost: Array,
     budget: float,
-    records: tuple[Any, ...],
-) -> None:
-    """From the ``old`` states and log-likelihoods to ``path``. ``evaluate`` fills a slot."""
-    slots, common, room = Slots(*records[0]), Common(*records[1]), _Room(*records[2])
-    moves, proposal, scratch, probes = _Moves(*records[3]), records[4], records[5], records[6]
-    now = int(room.outcome[0])
-    u, ratio, trial = room.long[_U], room.long[_RATIO], room.long[_TRIAL:_FACTOR]
-    for s in range(slots.stale.size):
-        if slots.stale[s] and s != 1 - now:
-            algebra.prepare(slots, common, s)
+) -> bool:
+    """From ``h`` and its ``likelihood`` to ``out``. Say whether the values changed.
 
-    if cost.size:
-        # Place knots, filter forwards, sample backwards, and correct each block.
-        factor, spacing = room.long[_FACTOR:], (cost, budget, noise.key(key, 0))
-        algebra.condition(slots, common, now, old[0], spacing, room.marks, factor)
-        noise.fill_normals(noise.key(key, 1), u)
-        algebra.colour(slots, common, now, factor, u, path)
-        algebra.log_ratio(slots, now, old, path, ratio)
-        both = old[0], old[1], path[0], path[1]
-        room.outcome[1] = accept_blocks(*both, ratio, room.marks, noise.key(key, 2))
-        _compare(old[0], path[0], room.moved)
+    ``unprepared`` slots are new: none, the current one, or all. ``fill`` is a `Store.fill`.
+    """
+    slots, common, room, moves = pointers.contents(pinned)
+    now, changed, path, trial = int(room.totals[0]), False, room.paths[0], room.paths[1]
+    for k in range(unprepared):
+        if k != 1:
+            algebra.prepare(slots, common, k or now)
+    _copy(h, path[0])
+    _copy(likelihood, path[1])
+    room.totals[1] = room.totals[2] = 0.0
+
+    for sweep in range(count):
+        own = noise.key(key, sweep)
+        if cost.size:
+            # Place knots, filter forwards, sample backwards, and correct each block.
+            spacing = cost, budget, noise.key(own, 0)
+            algebra.condition(slots, common, now, path[0], spacing, room.marks, room.factor)
+            noise.fill_normals(noise.key(own, 1), room.u)
+            algebra.colour(slots, common, now, room.factor, room.u, trial)
+            algebra.log_ratio(slots, now, path, trial, room.log_ratio)
+            both = path[0], path[1], trial[0], trial[1]
+            room.totals[1] += accept_blocks(*both, room.log_ratio, room.marks, noise.key(own, 2))
+            _compare(path[0], trial[0], sweep > 0, room.moved)
+            path, trial = trial, path
+
+        # Whiten the path, and read the probes at its innovations.
+        algebra.whiten(slots, now, path[0], room.u)
+        density = slots.log_prior[now] + algebra.log_density(slots, common, now, path, 0.0)
+        for end in range(2 * moves.reading.size):
+            height = _coloured(slots, common, FIRST_PROBE + end, room.u, trial)
+            moves.reading[end // 2] = moves.reading[end // 2] - height if end % 2 else height
+
+        for k in range(len(moves.steps)):
+            # Propose values, colour the same innovations there, and accept the pair.
+            s, walk, acceptance = 1 - now, noise.key(own, 3 + 3 * k) < walk_share, 0.0
+            both_values = slots.values[now], slots.values[s]
+            log_ratio = _propose(noise.key(own, 4 + 3 * k), moves, k, walk, *both_values)
+            pointers.call_python(fill, s)
+            if abs(slots.log_prior[s]) < np.inf:
+                algebra.prepare(slots, common, s)
+                new = slots.log_prior[s] + _coloured(slots, common, s, room.u, trial)
+                acceptance = probability(new - density + log_ratio) if new < np.inf else 0.0
+                if noise.key(own, 5 + 3 * k) < acceptance:
+                    now, density, changed, path, trial = s, new, True, trial, path
+            moves.outcomes[k, 0], moves.outcomes[k, 1] = walk, acceptance
+            room.totals[2] += acceptance
+
+    _copy(path[0], out[0])
+    _copy(path[1], out[1])
+    room.totals[0] = now
+    return changed
+
+
+@helper
+def _coloured(slots: Slots, common: Common, s: int, u: Array, path: Array) -> float:
+    """Write the path that has the innovations ``u`` in slot ``s``, and return its log density."""
+    algebra.colour(slots, common, s, slots.factor[s], u, path)
+    return algebra.log_density(slots, common, s, path, FINEST)
+
+
+@helper
+def _propose(key: float, moves: _Moves, k: int, walk: bool, old: Array, new: Array) -> float:
+    """As `joint.propose`, for move ``k``. It also writes the ``new`` values."""
+    step, log_ratio = moves.steps[k], 0.0
+    if walk:
+        proposals.step_at_random(key, moves.proposal[3], moves.walk_scale, step)
     else:
-        _copy(old[0], path[0])
-        _copy(old[1], path[1])
-
-    # Whiten the path, and read the probes at its innovations.
-    algebra.whiten(slots, now, path[0], u)
-    density = slots.log_prior[now] + algebra.log_density(slots, common, now, path, 0.0)
-    for end in range(2 * moves.reading.size):
-        s = FIRST_PROBE + end
-        algebra.colour(slots, common, s, slots.factor[s], u, trial)
-        height = algebra.log_density(slots, common, s, trial, FINEST)
-        moves.reading[end // 2] = moves.reading[end // 2] - height if end % 2 else height
-    add_shift(moves.reading, *probes, moves.shift[0])
-
-    for k in range(moves.walks.size):
-        # Propose values, colour the same innovations there, and accept the pair.
-        s, step, log_ratio = 1 - now, moves.steps[k, 0], 0.0
-        if not moves.walks[k]:
-            for a in range(step.size):
-                step[a] = slots.values[now, moves.index[a]] - moves.shift[0, a]
-            proposals.step_opposite(noise.key(key, 3 + 2 * k), proposal, moves.steps[k], scratch)
-            log_ratio = scratch[2][0]
-        _copy(slots.values[now], slots.values[s])
-        for a in range(step.size):
-            slots.values[s, moves.index[a]] += step[a]
-        pointers.call_python(evaluate, s)
-        moves.walks[k] = 0.0
-        if abs(slots.log_prior[s]) < np.inf:
-            algebra.prepare(slots, common, s)
-            algebra.colour(slots, common, s, slots.factor[s], u, trial)
-            new = slots.log_prior[s] + algebra.log_density(slots, common, s, trial, FINEST)
-            moves.walks[k] = probability(new - density + log_ratio) if new < np.inf else 0.0
-            if noise.key(key, 4 + 2 * k) < moves.walks[k]:
-                now, density = s, new
-                _copy(trial[0], path[0])
-                _copy(trial[1], path[1])
-    room.outcome[0] = now
+        for a in range(moves.index.size):
+            moves.shift[a] = 0.0
+            for b in range(moves.anchors.size):
+                moves.shift[a] += moves.regression[a, b] * old[moves.anchors[b]]
+        add_shift(moves.reading, *moves.probes, moves.shift)
+        for a in range(moves.index.size):
+            step[0, a] = old[moves.index[a]] - moves.shift[a]
+        proposals.step_opposite(key, moves.proposal, step, moves.room)
+        log_ratio = moves.room[2][0]
+    _copy(old, new)
+    for a in range(moves.index.size):
+        new[moves.index[a]] += step[0, a]
+    return log_ratio
 
 
 @helper
@@ -200,6 +241,6 @@ def _copy(source: Array, out: Array) -> None:
 
 
 @helper
-def _compare(old: Array, new: Array, moved: Array) -> None:
+def _compare(old: Array, new: Array, keep: bool, moved: Array) -> None:
     for t in range(moved.size):
-        moved[t] = old[t] != new[t]
+        moved[t] = (old[t] != new[t]) | (keep & moved[t])

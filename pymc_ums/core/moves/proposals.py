@@ -114,13 +114,8 @@ class Proposal(NamedTuple):
 
         Along a ridge that bends, the first is wrong, and a long step of the second kind is right.
         """
-        groups, _, d = self.means.shape
-        normals, roots = rng.standard_normal((groups, d, 1)), self.roots[:, 0]
-        if rng.random() < 0.5:
-            return (roots @ normals)[..., 0] * (scale * 2 ** rng.uniform(-2, 0.3))[:, None]
-        step, axis = np.zeros((groups, d)), rng.integers(d)
-        sd = np.sqrt(np.square(roots[:, axis]).sum(axis=1))
-        step[:, axis] = normals[:, 0, 0] * sd * scale * 2 ** rng.uniform(-1, 3)
+        step = np.empty(self.centres.shape)
+        step_at_random(rng.random(), self.roots, scale, step)
         return step
 
 
@@ -219,6 +214,22 @@ def _partner(directions: Array) -> int:
         if one == 0:
             return other
         taken |= 1 << one | 1 << other
+
+
+@in_place
+def step_at_random(key: float, roots: Array, scale: Array, step: Array) -> None:
+    """Write `Proposal.walk`."""
+    d, shaped, length = step.shape[1], noise.key(key, 0) < 0.5, noise.key(key, 1)
+    axis, length = int(d * noise.key(key, 2)), 2.3 * length - 2 if shaped else 4 * length - 1
+    for g in range(len(step)):
+        noise.fill_normals(noise.key(key, 3 + g), step[g])
+        for a in range(d - 1, -1, -1):  # from the last, as each needs the normals before it
+            mixed, variance = 0.0, 0.0
+            for b in range(a + 1):
+                mixed += roots[g, 0, a, b] * step[g, b]
+                variance += roots[g, 0, a, b] * roots[g, 0, a, b]
+            alone = math.sqrt(variance) * step[g, a] if a == axis else 0.0
+            step[g, a] = scale[g] * 2.0**length * (mixed if shaped else alone)
 
 
 @in_place

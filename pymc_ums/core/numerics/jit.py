@@ -63,3 +63,13 @@ def _at(column: Any, j: Any) -> Any:
     if isinstance(column, type(types.none)):
         return lambda column, j: j
     return lambda column, j: column
+
+
+def part(row: Array, j: int | None) -> Any:
+    """Element ``j`` of an array, or all of it for None."""
+    return row if j is None else row[j]
+
+
+@overload(part, strict=False, inline="always")
+def _part(row: Any, j: Any) -> Any:
+    return (lambda row, j: row) if isinstance(j, type(types.none)) else (lambda row, j: row[j])

@@ -1,15 +1,17 @@
-"""Call a function from a kernel by its address, so that one compiled caller serves them all."""
+"""What a kernel is given by address: functions, so that one compiled caller serves them all, and
+records of many arrays, so that a call need not take them apart."""
 
 from collections.abc import Callable
 from functools import cache
 from typing import Any
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.extending import intrinsic
+from numba.extending import NativeValue, intrinsic, models, register_model, unbox
 
-from pymc_ums.core.numerics.jit import OPTIONS
+from pymc_ums.core.numerics.jit import OPTIONS, Array, in_place
 
 _MATRIX = types.float64[:, ::1]
 _SIGNATURE = types.void(_MATRIX, _MATRIX, _MATRIX)
@@ -59,3 +61,71 @@ def call_python(context: Any, address: Any, number: Any) -> Any:
         return context.get_dummy_value()
 
     return types.void(types.intp, types.intp), lower
+
+
+class Pinned:
+    """A tuple of arrays in Numba's own layout. A kernel takes its `contents`.
+
+    To recognise and convert fifty arrays takes as long as to filter 2,000 states.
+    """
+
+    def __init__(self, record: tuple[Any, ...]) -> None:
+        kind = numba.typeof(record)
+        self._record, self._memory = record, np.empty(_words(kind))
+        _pin(record, self._memory)
+        self.address, self._numba_type_ = self._memory.ctypes.data, _PinnedType(kind)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Pinned, (self._record,)
+
+
+def _words(kind: Any) -> int:
+    """Of 8 bytes, at most, that a value of this type takes."""
+    if isinstance(kind, types.BaseTuple):
+        return sum(map(_words, kind))
+    return 5 + 2 * kind.ndim if isinstance(kind, types.Array) else 1
+
+
+class _PinnedType(types.Type):
+    def __init__(self, kind: Any) -> None:
+        self.kind = kind
+        super().__init__(f"Pinned({kind})")
+
+
+register_model(_PinnedType)(models.OpaqueModel)
+
+
+@unbox(_PinnedType)
+def _address(kind: Any, pinned: Any, unboxer: Any) -> Any:
+    number = unboxer.pyapi.object_getattr_string(pinned, "address")
+    address = unboxer.pyapi.long_as_voidptr(number)
+    unboxer.pyapi.decref(number)
+    return NativeValue(address)
+
+
+@intrinsic
+def contents(context: Any, pinned: Any) -> Any:
+    """For a kernel: the tuple that a `Pinned` holds."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        layout = context.get_value_type(pinned.kind)
+        return builder.load(builder.bitcast(arguments[0], layout.as_pointer()))
+
+    return pinned.kind(pinned), lower
+
+
+@intrinsic
+def _store(context: Any, record: Any, memory: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        value, array = arguments
+        assert context.get_abi_sizeof(value.type) <= 8 * _words(record)
+        data = context.make_array(memory)(context, builder, array).data
+        builder.store(value, builder.bitcast(data, value.type.as_pointer()))
+        return context.get_dummy_value()
+
+    return types.void(record, memory), lower
+
+
+@in_place
+def _pin(record: tuple[Any, ...], memory: Array) -> None:
+    _store(record, memory)

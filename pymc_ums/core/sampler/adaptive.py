@@ -7,7 +7,7 @@ from pymc_ums.core.approximation.slots import fits
 from pymc_ums.core.likelihood import mixtures
 from pymc_ums.core.moves import loosened
 from pymc_ums.core.moves.block import block_move
-from pymc_ums.core.moves.compiled import CompiledMoves
+from pymc_ums.core.moves.compiled import CompiledMoves, Schedule
 from pymc_ums.core.moves.effects import effects_move
 from pymc_ums.core.moves.indicators import has_mixtures
 from pymc_ums.core.moves.joint import Block, JointInfo, joint_moves
@@ -58,26 +58,35 @@ class AdaptiveSampler(Sampler[AdaptiveTuning]):
         count = 1 if self.one_sweep else int(tuning.sweeps + rng.random())
         compiled = self._compiled_for(state, tuning)
         awkward = tuning.findings.knotty or tuning.typical is not None
-        alternate, share, first = count > 1 and awkward, RESCUE_SHARES[awkward], 0
+        alternate, share = count > 1 and awkward, RESCUE_SHARES[awkward]
         if tune and tuning.sweeps <= 2 and tuning.window.sweeps >= ENOUGH_SWEEPS:
-            count, first = 1, tuning.window.sweeps
-        path, parameters, moved = 0.0, 0.0, None
-        for sweep in range(count):
+            count = 1
+        singly = compiled is None or tune or alternate or bool(tuning.plans[0].ridges)
+        path, parameters, moved, done = 0.0, 0.0, None, 0
+        while done < count:
+            run = 1 if singly else count - done
             # The mixtures fit the likelihood better, but cost more, and their indicators remember
             # the old path. So even where they are needed, they alternate with the Gaussian move.
-            mixed = (first + sweep) % 2 == 0 if alternate else rng.random() < share
-            if rng.random() < share:
+            turn = tuning.window.sweeps if tune else done
+            mixed = turn % 2 == 0 if alternate else rng.random() < share * run
+            if rng.random() < share * run:
                 state, _ = single_site_move(rng, state)
             made = None
             if mixed or compiled is None:
                 state, made, tuning = _move_path(rng, state, tuning, tune, mixed)
-                info = made
+                info, run = made, 1
             if compiled is None:
                 state, acceptance, tuning = _move_parameters(rng, state, tuning, tune)
             else:
-                state, info, acceptance, tuning = _finish(rng, compiled, state, made, tuning, tune)
+                knots, plan = None if made else tuning.gaussian_knots[:2], tuning.plans[0]
+                schedule = _choose(rng, plan)
+                state, info, acceptance = compiled(rng, state, knots, schedule, plan.probes, run)
+                if tune:
+                    tuning = _after_compiled(tuning, compiled, schedule, None if made else info)
+                info = made or info
+            path, parameters = path + run * info.acceptance, parameters + run * acceptance
             moved = info.moved.copy() if moved is None else moved | info.moved
-            path, parameters = path + info.acceptance, parameters + acceptance
+            done += run
             if tune:
                 tuning = windows.record_sweep(tuning, state)
         if tune:
@@ -138,44 +147,35 @@ def _move_parameters(
             step = step_sizes.after_effects_move(tuning.path_step, rate)
             tuning = tuning._replace(path_step=step)
     for plan in tuning.plans:
-        block, walks = _choose(rng, plan)
+        block, moves, walk_share, shifted = _choose(rng, plan)
+        walks = [rng.random() < walk_share for _ in range(moves)]
         reading, shift = np.empty(0), np.zeros(1)
         if plan.probes is not None:
             reading = plan.probes.read(state.approximation.approximator, now.u)
             shift = plan.probes.shift(reading)
-        now, infos = joint_moves(rng, now, block, walks, shift if block is plan.block else 0.0)
+        now, infos = joint_moves(rng, now, block, walks, shift if shifted else 0.0)
         rates += [info.rate for info in infos]
         plans.append(_learn(plan, block, infos, reading) if tune else plan)
     tuning = tuning._replace(plans=tuple(plans)) if tune else tuning
     return now.state, sum(rates) / len(rates), tuning
 
 
-def _finish(
-    rng: np.random.Generator,
-    compiled: CompiledMoves,
-    state: State,
-    made: PathInfo | None,
-    tuning: AdaptiveTuning,
-    tune: bool,
-) -> tuple[State, PathInfo, float, AdaptiveTuning]:
-    """A sweep in one call: a Gaussian block move unless one was ``made``, and the joint moves."""
+def _after_compiled(
+    tuning: AdaptiveTuning, compiled: CompiledMoves, schedule: Schedule, path: PathInfo | None
+) -> AdaptiveTuning:
+    """Learn from its joint moves, and from its block move if it made one."""
     (plan,), knots = tuning.plans, tuning.gaussian_knots
-    block, walks = _choose(rng, plan)
-    state, (path, rates, steps, reading) = compiled(
-        rng, state, None if made else knots[:2], block, walks, plan.probes, block is plan.block
+    return tuning._replace(
+        gaussian_knots=step_sizes.after_block_move(knots, path) if path else knots,
+        plans=(_learn(plan, schedule.block, *compiled.last_sweep()),),
     )
-    if tune:
-        knots = knots if made else step_sizes.after_block_move(knots, path)
-        plan = _learn(plan, block, list(map(JointInfo, walks, rates, steps)), reading)
-        tuning = tuning._replace(gaussian_knots=knots, plans=(plan,))
-    return state, made or path, sum(rates) / len(rates), tuning
 
 
-def _choose(rng: np.random.Generator, plan: Plan) -> tuple[Block, list[bool]]:
-    """The block for this sweep's joint moves, and which of those are random walks."""
+def _choose(rng: np.random.Generator, plan: Plan) -> Schedule:
+    """This sweep's joint moves: those of the plan's own block, or one along a ridge."""
     if plan.ridges and rng.random() < plan.ridge_share:
-        return plan.ridges[int(rng.random() * len(plan.ridges))], [False]
-    return plan.block, [rng.random() < plan.walk_share for _ in range(plan.moves)]
+        return Schedule(plan.ridges[int(rng.random() * len(plan.ridges))], 1, 0.0, False)
+    return Schedule(plan.block, plan.moves, plan.walk_share)
 
 
 def _learn(plan: Plan, block: Block, infos: list[JointInfo], reading: Array) -> Plan:

@@ -147,6 +147,10 @@ class VectorTarget:
         """Only the paper's method asks, and it takes no vector state."""
         raise TypeError("A banded prior has no batch form.")
 
+    def columns(self) -> NoReturn:
+        """Only the compiled sweep asks, and it takes no vector state."""
+        raise TypeError("A banded prior has no columns.")
+
     def guesses(self, values: Array) -> list[Array]:
         """The predictors at the model's initial point."""
         return [term.predictor(self.start) for term in self.evaluate(values).terms]
