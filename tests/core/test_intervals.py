@@ -59,3 +59,7 @@ def test_weibull(shape, eta):
     within = np.log(-np.expm1(-np.exp(np.maximum(log_hazard, -40))))
     expected = np.where(log_hazard < -40, log_hazard, within) - before
     np.testing.assert_allclose(ours, expected, rtol=1e-12, atol=1e-13)
+    # A run of one interval takes the short way if its hazard is small.
+    runs = WeibullInterval(shape, np.repeat(lower, 300), np.repeat(upper, 300))
+    found = runs.log_density(np.full((2, 2100), eta))
+    np.testing.assert_allclose(found, [np.repeat(expected, 300)] * 2, rtol=1e-12, atol=1e-13)

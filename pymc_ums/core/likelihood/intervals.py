@@ -11,13 +11,17 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from pymc_ums.core.likelihood.forms import Form, Kernel
 from pymc_ums.core.numerics.jit import Array, Column, at, inline, kernel
 from pymc_ums.core.numerics.simd import LOG_2, exp, log, polynomial, softplus
 
-# log(sinh(z / 2) / (z / 2)) / z^2, in powers of z^2
-_SINH_SERIES = (-1 / 9676800, 1 / 181440, -1 / 2880, 1 / 24)
+# log(sinh(z / 2) / (z / 2)) / z^2, in powers of z^2. It is good to rounding for z below 1.
+_SINH_SERIES = tuple(
+    float(-special.zeta(2 * k) / k / (-4 * np.pi**2) ** k) for k in range(9, 0, -1)
+)
+_STRETCH = 128  # observations
 _NODES, _WEIGHTS = (tuple(part / 2) for part in np.polynomial.legendre.leggauss(6))
 _PRECISION = 1e-15
 _MAX_TERMS = 100_000
@@ -81,8 +85,13 @@ class WeibullInterval(Interval):
     def _log_width(self) -> Array:
         return _log_width(self.shape, self.lower, self.upper)
 
+    @cached_property
+    def _widths_before(self) -> Array:
+        with np.errstate(all="ignore"):
+            return np.exp(self.shape * self.lower - self._log_width)
+
     def log_mass(self, eta: Array) -> Array:
-        return _weibull_interval(eta, self.shape, self.lower, self._log_width)
+        return _weibull_interval(eta, self.shape, self.lower, self._log_width, self._widths_before)
 
     def kernel(self) -> Kernel:
         return Kernel(1.0, -self.shape, _log_midpoint(self.shape, self.lower, self.upper))
@@ -132,10 +141,14 @@ class BurrInterval(Interval):
 
 
 @inline
+def _by_series(z: float, log_z: float) -> float:
+    return log_z - 0.5 * z + z * z * polynomial(z * z, _SINH_SERIES)
+
+
+@inline
 def _log_one_minus_exp(z: float, log_z: float) -> float:
     """``log(1 - exp(-z))``. The log of z is given, as z itself may have underflowed."""
-    series = log_z - 0.5 * z + z * z * polynomial(z * z, _SINH_SERIES)
-    return series if z < 0.25 else log(1.0 - exp(-z))
+    return _by_series(z, log_z) if z < 1.0 else log(1.0 - exp(-z))
 
 
 @kernel
@@ -159,13 +172,25 @@ def _log_midpoint(power: Column, lower: Array, upper: Array) -> Array:
 
 
 @kernel
-def _weibull_interval(eta: Array, shape: Column, lower: Array, log_width: Array) -> Array:
-    out = np.empty(eta.shape)
+def _weibull_interval(
+    eta: Array, shape: Column, lower: Array, log_width: Array, widths_before: Array
+) -> Array:
+    """A stretch whose intervals all have a hazard below 1 needs one ``exp`` in place of three."""
+    out, size = np.empty(eta.shape), eta.shape[1]
     for i in range(eta.shape[0]):
-        for j in range(eta.shape[1]):
-            hazard_before = exp(at(shape, j) * (lower[j] - eta[i, j]))
-            log_hazard = log_width[j] - at(shape, j) * eta[i, j]
-            out[i, j] = _log_one_minus_exp(exp(log_hazard), log_hazard) - hazard_before
+        for first in range(0, size, _STRETCH):
+            stretch, wide = range(np.uint64(first), np.uint64(min(first + _STRETCH, size))), 0
+            for j in stretch:
+                log_hazard = log_width[j] - at(shape, j) * eta[i, j]
+                hazard = exp(log_hazard)
+                out[i, j] = _by_series(hazard, log_hazard) - hazard * widths_before[j]
+                wide += not ((hazard < 1.0) & (widths_before[j] < 1e100))
+            if not wide:
+                continue
+            for j in stretch:
+                hazard_before = exp(at(shape, j) * (lower[j] - eta[i, j]))
+                log_hazard = log_width[j] - at(shape, j) * eta[i, j]
+                out[i, j] = _log_one_minus_exp(exp(log_hazard), log_hazard) - hazard_before
     return out
 
 
