@@ -1,14 +1,16 @@
 """Write each term of a logp as a weighted sum of squares, of observations and of a constant."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 import numpy as np
+import pytensor.scalar as ps
 from pytensor.graph.basic import Variable
 from pytensor.tensor.math import Sum
 
 from pymc_ums.core.numerics.jit import Index
 from pymc_ums.reading.elementwise import NotElementwiseError, Scalarised, scalarise
+from pymc_ums.reading.graphs import scalar_op
 from pymc_ums.reading.vector.entries import ONE, Entries
 from pymc_ums.reading.vector.interpreter import Interpreter, Pool, barrier
 from pymc_ums.reading.vector.linearity import Kind, is_product, moved_inputs, post_order
@@ -126,14 +128,18 @@ class Decomposer:
 
     def _observations(self, x: Variable, rows: Index, weight: Entries) -> list[Observations]:
         """The predictors are the last affine variables, or earlier ones if those are fewer."""
-        scalarised, best = self._read(x, rows, weight, late=True)
+        scalarised, best = self._read(x, rows, weight, late := True)
         if len(best.predictors) > 1:
             try:
                 other = self._read(x, rows, weight, late=False)
                 if len(other[1].predictors) < len(best.predictors):
-                    scalarised, best = other
+                    (scalarised, best), late = other, False
             except NotElementwiseError:
                 pass
+        if shapes := self._shapes(scalarised):
+            unshifted = self._read(x, rows, weight, late, shapes)
+            if len(unshifted[1].predictors) <= len(best.predictors):
+                scalarised, best = unshifted
         if len(best.predictors) > MOST_PREDICTORS:
             raise NotElementwiseError(
                 f"{len(best.predictors)} separate linear predictors in one observation, where the "
@@ -145,13 +151,42 @@ class Decomposer:
             found.append(self._read(self._pool.derive(condition, barrier), elements, ones, True)[1])
         return found
 
+    def _shapes(self, scalarised: Scalarised) -> set[Variable]:
+        """The parameters that enter both the law's form and, by a sum, one of its predictors.
+
+        A negative binomial's logit holds the log of its size. The data pin down the rest alone, and
+        a predictor's centre is frozen: so that rest has to be the predictor.
+        """
+        leaves = [variable for variable, _ in scalarised.leaves]
+        in_form = self._linearity.parameters([x for x in leaves if not self._linearity.sees(x)])
+        return in_form if any(self._is_shifted(x, in_form) for x in leaves) else set()
+
+    def _is_shifted(self, x: Variable, shapes: Collection[Variable]) -> bool:
+        """Is ``x`` a sum, or minus one, with a term that one of the ``shapes`` enters?"""
+        linearity = self._linearity
+        if not (isinstance(scalar_op(x), ps.Add | ps.Sub | ps.Neg) and linearity.sees(x)):
+            return False
+        return any(
+            self._is_shifted(y, shapes)
+            if linearity.sees(y)
+            else linearity.parameters([y]) & {*shapes}
+            for y in x.owner.inputs
+        )
+
     def _read(
-        self, x: Variable, rows: Index, weight: Entries, late: bool
+        self,
+        x: Variable,
+        rows: Index,
+        weight: Entries,
+        late: bool,
+        shapes: Collection[Variable] = (),
     ) -> tuple[Scalarised, Observations]:
         linearity, pool = self._linearity, self._pool
 
         def is_leaf(y: Variable) -> bool:
             kind = linearity.kind(y)
+            if kind == Kind.AFFINE and shapes and self._is_shifted(y, shapes):
+                return False
             return kind < Kind.AFFINE or (kind == Kind.AFFINE and (late or self._combines(y)))
 
         def is_fixed(y: Variable) -> bool:

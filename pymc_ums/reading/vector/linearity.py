@@ -14,7 +14,7 @@ from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.math import Dot, Sum
 
 from pymc_ums.reading.elementwise import GATHERS, SCATTERS, VIEWS
-from pymc_ums.reading.graphs import constant, scalar_op, value_inputs
+from pymc_ums.reading.graphs import constant, scalar_op, sources, value_inputs
 
 
 class Kind(IntEnum):
@@ -68,6 +68,7 @@ class Linearity:
         self.expansions = expansions
         self._kinds = dict.fromkeys(free, Kind.FREE) | dict.fromkeys(states, Kind.AFFINE)
         self.states = set(states)
+        self._free = set(free) - self.states
 
     def kind(self, x: Variable) -> Kind:
         """The best that can be proved."""
@@ -81,6 +82,10 @@ class Linearity:
     def sees(self, x: Variable) -> bool:
         """Does the value of ``x`` depend on a state?"""
         return self.kind(x) >= Kind.AFFINE
+
+    def parameters(self, outputs: Sequence[Variable]) -> set[Variable]:
+        """The free variables, other than states, on which their values depend."""
+        return sources(outputs, self._free)
 
     def affine(self) -> list[Variable]:
         """The affine variables among those that `kind` has met."""
