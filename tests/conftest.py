@@ -1,4 +1,8 @@
+import gc
+
+import pytensor
 import pytest
+from pytensor.link.numba.linker import NumbaLinker
 
 from pymc_ums.core.moves import given_path
 
@@ -7,6 +11,18 @@ from pymc_ums.core.moves import given_path
 def long_shape_steps(monkeypatch):
     """The paper's random-walk step suits 1,000 observations. With four, the shape would crawl."""
     monkeypatch.setattr(given_path, "SHAPE_STEP", 2.0)
+
+
+def pytest_configure():
+    pytensor.config.traceback__limit = 0  # where each variable of a graph was made
+    if isinstance(pytensor.compile.get_default_mode().linker, NumbaLinker):
+        pytensor.config.cxx = ""  # C would only serve graphs that are evaluated a few times
+
+
+def pytest_collection_finish():
+    """The libraries' objects stay, so the collector need not search them after each compilation."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 def pytest_collection_modifyitems(items):

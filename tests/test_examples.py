@@ -24,10 +24,18 @@ def run(arguments, folder):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_code_blocks(page, tmp_path, monkeypatch):
+def test_code_blocks(page, tmp_path, monkeypatch, capsys):
+    """The README has a process of its own. The other pages share what this one has compiled."""
     monkeypatch.setenv("MPLBACKEND", "agg")
+    monkeypatch.chdir(tmp_path)
     code = "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M))
-    assert run(["-c", code + "\nprint('reached the end')"], tmp_path).endswith("reached the end\n")
+    code += "\nprint('reached the end')"
+    if page.name == "README.md":
+        printed = run(["-c", code], tmp_path)
+    else:
+        exec(code, {"__name__": "__main__"})
+        printed = capsys.readouterr().out
+    assert printed.endswith("reached the end\n")
 
 
 @pytest.mark.slow

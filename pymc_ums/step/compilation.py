@@ -3,6 +3,7 @@
 Left to the first draw, every worker process would compile them for itself.
 """
 
+import gc
 import logging
 from typing import Any
 
@@ -13,6 +14,8 @@ from pymc_ums.core.sampler.chain import Sampler
 from pymc_ums.core.target import Target
 
 _log = logging.getLogger("pymc.ums")
+GARBAGE = 200_000
+"""New objects between collections, while Numba compiles. Python's 700 cost a tenth of the time."""
 
 
 class _Announcer(event.Listener):
@@ -21,6 +24,7 @@ class _Announcer(event.Listener):
     announced = False
 
     def on_start(self, compilation: Any) -> None:
+        gc.set_threshold(GARBAGE)
         ours = str(compilation.data["dispatcher"].py_func.__module__).startswith("pymc_ums.core")
         if ours and not _Announcer.announced:
             _Announcer.announced = True
@@ -35,5 +39,9 @@ class _Announcer(event.Listener):
 
 def compile_kernels(target: Target, sampler: type[Sampler]) -> None:
     """Run each move once. Numba specialises on which of the model's columns are scalars."""
-    with event.install_listener("numba:compile", _Announcer()), np.errstate(all="ignore"):
-        sampler(target).rehearse()
+    thresholds = gc.get_threshold()
+    try:
+        with event.install_listener("numba:compile", _Announcer()), np.errstate(all="ignore"):
+            sampler(target).rehearse()
+    finally:
+        gc.set_threshold(*thresholds)

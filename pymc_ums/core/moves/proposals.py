@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_ums.core.numerics import noise
-from pymc_ums.core.numerics.jit import Array, in_place, inline
+from pymc_ums.core.numerics.jit import Array, helper, in_place, inline
 
 POINTS = 8  # see `Proposal.opposite`
 LARGEST_STRETCH = 3.0  # as a log
@@ -100,7 +100,7 @@ class Proposal(NamedTuple):
         The rule looks at directions alone, and leaves the distance from the mean independent.
         """
         step, room = x.copy(), self.room()
-        step_opposite(rng.random(), tuple(self), step, room)
+        _step_opposite(rng.random(), tuple(self), step, room)
         return step, room[-1]
 
     def room(self) -> tuple[Array, Array, Array]:
@@ -115,7 +115,7 @@ class Proposal(NamedTuple):
         Along a ridge that bends, the first is wrong, and a long step of the second kind is right.
         """
         step = np.empty(self.centres.shape)
-        step_at_random(rng.random(), self.roots, scale, step)
+        _step_at_random(rng.random(), self.roots, scale, step)
         return step
 
 
@@ -216,7 +216,7 @@ def _partner(directions: Array) -> int:
         taken |= 1 << one | 1 << other
 
 
-@in_place
+@helper
 def step_at_random(key: float, roots: Array, scale: Array, step: Array) -> None:
     """Write `Proposal.walk`."""
     d, shaped, length = step.shape[1], noise.key(key, 0) < 0.5, noise.key(key, 1)
@@ -232,7 +232,7 @@ def step_at_random(key: float, roots: Array, scale: Array, step: Array) -> None:
             step[g, a] = scale[g] * 2.0**length * (mixed if shaped else alone)
 
 
-@in_place
+@helper
 def step_opposite(
     key: float, proposal: tuple[Array, ...], x: Array, room: tuple[Array, ...]
 ) -> None:
@@ -262,3 +262,18 @@ def step_opposite(
         log_ratios[g] = log_ratio
         for a in range(d):
             x[g, a] = work[0, a] - x[g, a]
+
+
+# Entries from Python, which a model with a compiled sweep seldom needs, and so does not compile.
+
+
+@in_place
+def _step_at_random(key: float, roots: Array, scale: Array, step: Array) -> None:
+    step_at_random(key, roots, scale, step)
+
+
+@in_place
+def _step_opposite(
+    key: float, proposal: tuple[Array, ...], x: Array, room: tuple[Array, ...]
+) -> None:
+    step_opposite(key, proposal, x, room)

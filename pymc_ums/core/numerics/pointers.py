@@ -1,7 +1,7 @@
 """What a kernel is given by address: functions, so that one compiled caller serves them all, and
 records of many arrays, so that a call need not take them apart."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import cache
 from typing import Any
 
@@ -15,6 +15,7 @@ from pymc_ums.core.numerics.jit import OPTIONS, Array, in_place
 
 _MATRIX = types.float64[:, ::1]
 _SIGNATURE = types.void(_MATRIX, _MATRIX, _MATRIX)
+_KNOWN: dict[Hashable, tuple[Any, int, Callable[..., None]]] = {}  # see `Pinned`
 
 
 def address_of(function: Callable[..., None]) -> int:
@@ -70,13 +71,23 @@ class Pinned:
     """
 
     def __init__(self, record: tuple[Any, ...]) -> None:
-        kind = numba.typeof(record)
-        self._record, self._memory = record, np.empty(_words(kind))
-        _pin(record, self._memory)
-        self.address, self._numba_type_ = self._memory.ctypes.data, _PinnedType(kind)
+        if (key := _shape_of(record)) not in _KNOWN:  # Numba takes a millisecond to find its type
+            kind = numba.typeof(record)
+            _KNOWN[key] = _PinnedType(kind), _words(kind), _pin.compile((kind, types.float64[::1]))
+        self._numba_type_, words, pin = _KNOWN[key]
+        self._record, self._memory = record, np.empty(words)
+        pin(record, self._memory)
+        self.address = self._memory.ctypes.data
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Pinned, (self._record,)
+
+
+def _shape_of(x: Any) -> Hashable:
+    """All on which the Numba type of a record depends."""
+    if isinstance(x, tuple):
+        return type(x), *map(_shape_of, x)
+    return (x.dtype, x.ndim, x.flags.num) if isinstance(x, np.ndarray) else type(x)
 
 
 def _words(kind: Any) -> int:

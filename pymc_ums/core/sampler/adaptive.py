@@ -42,8 +42,8 @@ class AdaptiveSampler(Sampler[AdaptiveTuning]):
 
     def rehearse(self) -> tuple[State, AdaptiveTuning]:
         state, tuning = super().rehearse()
-        if self._compiled is not None:  # the sweeps may have left the other moves uncalled
-            _move_parameters(np.random.default_rng(0), state, tuning, tune=True)
+        if self._compiled is not None:  # the sweeps have left some of tuning's kernels uncalled
+            state.approximation.colour(state.approximation.whiten(state).u)
         skewness.rehearse(tuning, state)
         return state, tuning
 
