@@ -49,11 +49,11 @@ def stages(case):
         (1, ar1.pseudo_log_ratio, h, u, *pseudo, a),
         (1, accept_blocks, h, u, a, b, 0 * u, prior.marks, 0.5),
         (1, kalman.whiten, factor, prior.level, h, a),
-        (draws, terms.predict, u, u, None, h, a),
+        (draws, terms.predict, 0.0, 1.0, None, h, a),
         (draws, kalman.log_prior_kernel, *prior, h, one),
         (draws, add_likelihood, one, u, np.zeros(1), factor[kalman.SD], h, 0.0),
         (plan.moves, terms.fit_parabolas, nodes, term.log_density(nodes), a, b),
-        (plan.moves, terms.add_by_state, a, b, *pseudo, u, u, None),
+        (plan.moves, terms.add_by_state, a, b, *pseudo, 0.0, 1.0, None),
     ]
     chain = seconds(recursion, u, a)
     found = {
@@ -74,7 +74,7 @@ def stages(case):
             sum(count * seconds(*call) for count, *call in others),
             sum(count for count, *_ in others) * seconds(np.copyto, a, u),
         ),
-        "priors and links": (plan.moves * seconds(step._target.evaluate, state.values), 0.0),
+        "priors and links": (plan.moves * seconds(step._sampler._compiled._store.fill, 0), 0.0),
     }
     spent, floor = np.sum(list(found.values()), axis=0)
     return found | {"Python, copies, rarer moves": (whole - spent, 0.0), "all": (whole, floor)}

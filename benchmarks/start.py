@@ -10,6 +10,16 @@ import time
 from benchmarks.runs import ROOT
 from benchmarks.tables import print_table
 
+# What any step method must wait for: the imports, PyMC's loop and trace, and ArviZ's checks.
+IDLE = """
+class Idle(pm.step_methods.compound.BlockedStep):
+    def __init__(self):
+        self.vars = pm.modelcontext(None).value_vars
+
+    def step(self, point):
+        return {name: rng.standard_normal(x.shape) for name, x in point.items()}, []
+"""
+
 
 def seconds(code, caches):
     settings = {"NUMBA_CACHE_DIR": caches, "PYTENSOR_FLAGS": f"base_compiledir={caches}"}
@@ -26,8 +36,11 @@ def cold_and_warm(code):
 
 if __name__ == "__main__":
     ours = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)[1]
-    theirs = ours.replace("step=ums.UnifiedMixtureStep()", "nuts_sampler='nutpie'")
-    theirs = theirs.replace("import pymc_ums as ums", "")
-    pairs = zip(("empty", "warm"), *map(cold_and_warm, (ours, theirs)), strict=True)
-    rows = [[name, f"{a:.1f} s", f"{b:.1f} s", f"{a / b:.2f}"] for name, a, b in pairs]
-    print_table(["caches", "ours", "nutpie", "ratio"], rows)
+    step, imported = "step=ums.UnifiedMixtureStep()", "import pymc_ums as ums"
+    theirs = ours.replace(step, "nuts_sampler='nutpie'").replace(imported, "")
+    idle = ours.replace(step, "step=Idle()").replace(imported, IDLE)
+    found = zip(("empty", "warm"), *map(cold_and_warm, (ours, theirs, idle)), strict=True)
+    rows = [
+        [name, f"{a:.1f} s", f"{b:.1f} s", f"{a / b:.2f}", f"{c:.1f} s"] for name, a, b, c in found
+    ]
+    print_table(["caches", "ours", "nutpie", "ratio", "a step that does nothing"], rows)

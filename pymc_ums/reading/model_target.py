@@ -9,7 +9,7 @@ import numpy as np
 from pymc.initial_point import make_initial_point_fn
 from pytensor.graph.basic import Variable
 
-from pymc_ums.core.approximation.gaussian import LONGEST_KEPT
+from pymc_ums.core.approximation.gaussian import is_long
 from pymc_ums.core.gaussian.algebra import START
 from pymc_ums.core.gaussian.ar1 import AR1, AR1Batch
 from pymc_ums.core.gaussian.kalman import FIRST_SD, PHI, SIGMA
@@ -123,7 +123,7 @@ class ModelTarget:
                 size = self.sizes[position]
                 self._forms[position] = key, graph.form.of(own, size)
             terms.append(Term(self._forms[position][1], offset, slope, *self._positions[position]))
-        if self.marks.size > LONGEST_KEPT and self.layout.in_form.any():
+        if is_long(self) and self.layout.in_form.any():
             self._forms.clear()
         return Conditional(columns[0], columns[1], AR1(coefficients, columns[7], self.marks), terms)
 

@@ -5,7 +5,6 @@ import pytest
 
 import pymc_ums as ums
 from pymc_ums.core.approximation import gaussian, slots
-from pymc_ums.reading import model_target
 from tests import checks
 from tests.step.models import scd
 
@@ -20,8 +19,7 @@ def test_what_is_dropped_is_computed_again_alike(monkeypatch):
     monkeypatch.setattr(slots, "LONGEST", 0)
     expected, target = chain()
     assert target._forms
-    for module in (gaussian, model_target):
-        monkeypatch.setattr(module, "LONGEST_KEPT", 0)
+    monkeypatch.setattr(gaussian, "LONGEST_KEPT", 0)
     found, target = chain()
     assert not target._forms
     np.testing.assert_equal(found, expected)
