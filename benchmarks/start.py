@@ -13,11 +13,13 @@ from benchmarks.tables import print_table
 # What any step method must wait for: the imports, PyMC's loop and trace, and ArviZ's checks.
 IDLE = """
 class Idle(pm.step_methods.compound.BlockedStep):
+    stats_dtypes = [{}]
+
     def __init__(self):
         self.vars = pm.modelcontext(None).value_vars
 
     def step(self, point):
-        return {name: rng.standard_normal(x.shape) for name, x in point.items()}, []
+        return {name: rng.standard_normal(x.shape) for name, x in point.items()}, [{}]
 """
 
 

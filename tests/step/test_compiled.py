@@ -98,6 +98,16 @@ def test_nothing_stale_is_left_in_the_slots(declare):
         state = State.at(at(changed), found.h) if seed % 2 else found
 
 
+def test_a_probe_outside_the_support_reads_as_usual():
+    step, _ = tuned(with_gaps)
+    state, block = step._sampler._latest, step.memory.tuning.plans[0].block
+    ends = state.values + np.array([np.nan, 0.0])[None, :, None]
+    probes = Probes(ends, np.zeros((0, 1)), 0, np.array([0.7]), np.ones(1), np.ones((1, 3)))
+    moves = CompiledMoves(state, probes)
+    moves(np.random.default_rng(0), state, None, Schedule(block, 1, 1.0), probes)
+    assert moves.last_sweep()[1] == 0.7
+
+
 def test_a_copy_and_an_interrupted_chain_go_on_as_the_original(monkeypatch):
     step, point = tuned(with_gaps)
     copy, saved = pickle.loads(cloudpickle.dumps(step)), step.sampling_state

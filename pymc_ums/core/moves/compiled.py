@@ -183,6 +183,7 @@ def _sweeps(
         for end in range(2 * moves.reading.size):
             height = _coloured(slots, common, FIRST_PROBE + end, room.u, trial)
             moves.reading[end // 2] = moves.reading[end // 2] - height if end % 2 else height
+        _shift(moves, slots.values[now])
 
         for k in range(len(moves.steps)):
             # Propose values, colour the same innovations there, and accept the pair.
@@ -213,17 +214,22 @@ def _coloured(slots: Slots, common: Common, s: int, u: Array, path: Array) -> fl
 
 
 @helper
+def _shift(moves: _Moves, values: Array) -> None:
+    """Write the proposal's shift, which no move of this block changes."""
+    for a in range(moves.index.size):
+        moves.shift[a] = 0.0
+        for b in range(moves.anchors.size):
+            moves.shift[a] += moves.regression[a, b] * values[moves.anchors[b]]
+    add_shift(moves.reading, *moves.probes, moves.shift)
+
+
+@helper
 def _propose(key: float, moves: _Moves, k: int, walk: bool, old: Array, new: Array) -> float:
     """As `joint.propose`, for move ``k``. It also writes the ``new`` values."""
     step, log_ratio = moves.steps[k], 0.0
     if walk:
         proposals.step_at_random(key, moves.proposal[3], moves.walk_scale, step)
     else:
-        for a in range(moves.index.size):
-            moves.shift[a] = 0.0
-            for b in range(moves.anchors.size):
-                moves.shift[a] += moves.regression[a, b] * old[moves.anchors[b]]
-        add_shift(moves.reading, *moves.probes, moves.shift)
         for a in range(moves.index.size):
             step[0, a] = old[moves.index[a]] - moves.shift[a]
         proposals.step_opposite(key, moves.proposal, step, moves.room)

@@ -83,7 +83,7 @@ class Pinned:
         return Pinned, (self._record,)
 
 
-def _shape_of(x: Any) -> Hashable:
+def _shape_of(x: Any) -> Any:
     """All on which the Numba type of a record depends."""
     if isinstance(x, tuple):
         return type(x), *map(_shape_of, x)

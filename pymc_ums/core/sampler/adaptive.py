@@ -65,11 +65,12 @@ class AdaptiveSampler(Sampler[AdaptiveTuning]):
         path, parameters, moved, done = 0.0, 0.0, None, 0
         while done < count:
             run = 1 if singly else count - done
+            chance = share if singly else share * count * (not done)  # a run's rare moves lead it
             # The mixtures fit the likelihood better, but cost more, and their indicators remember
             # the old path. So even where they are needed, they alternate with the Gaussian move.
             turn = tuning.window.sweeps if tune else done
-            mixed = turn % 2 == 0 if alternate else rng.random() < share * run
-            if rng.random() < share * run:
+            mixed = turn % 2 == 0 if alternate else rng.random() < chance
+            if rng.random() < chance:
                 state, _ = single_site_move(rng, state)
             made = None
             if mixed or compiled is None:

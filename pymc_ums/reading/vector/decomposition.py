@@ -1,6 +1,7 @@
 """Write each term of a logp as a weighted sum of squares, of observations and of a constant."""
 
 from collections.abc import Callable, Collection
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -130,16 +131,15 @@ class Decomposer:
         """The predictors are the last affine variables, or earlier ones if those are fewer."""
         scalarised, best = self._read(x, rows, weight, late := True)
         if len(best.predictors) > 1:
-            try:
+            with suppress(NotElementwiseError):
                 other = self._read(x, rows, weight, late=False)
                 if len(other[1].predictors) < len(best.predictors):
                     (scalarised, best), late = other, False
-            except NotElementwiseError:
-                pass
         if shapes := self._shapes(scalarised):
-            unshifted = self._read(x, rows, weight, late, shapes)
-            if len(unshifted[1].predictors) <= len(best.predictors):
-                scalarised, best = unshifted
+            with suppress(NotElementwiseError):
+                unshifted = self._read(x, rows, weight, late, shapes)
+                if len(unshifted[1].predictors) <= len(best.predictors):
+                    scalarised, best = unshifted
         if len(best.predictors) > MOST_PREDICTORS:
             raise NotElementwiseError(
                 f"{len(best.predictors)} separate linear predictors in one observation, where the "
