@@ -11,7 +11,8 @@ import pytest
 from scipy import special
 
 import pymc_ums as ums
-from benchmarks import cases
+from benchmarks import cases, costs
+from pymc_ums.core.tuning import skewness
 from tests import checks
 from tests.step.models import QUIET, draws, scd
 
@@ -135,6 +136,23 @@ def test_a_ridge_that_is_left_to_another_step_is_reported(caplog, phi, sigma, se
         steps = [ums.UnifiedMixtureStep([*own, h]), pm.Metropolis([shape])]
         pm.sample(5, tune=100, step=steps, **ONE_CHAIN)
     assert ("List 'shape' in the vars" in caplog.text) == warned
+
+
+@pytest.mark.usefixtures("uncompiled")
+def test_a_panel_takes_the_skewed_approximation_for_its_series_alone(monkeypatch):
+    """A hierarchy's own parameters can be slow with either, and a trial of those is noise."""
+    model = costs.batch_model(4, n=100)
+    step, point = ums.UnifiedMixtureStep(model=model, rng=0), model.initial_point()
+    for _ in range(skewness.FIRST_JUDGED):
+        point, _ = step.step(point)
+    state, tuning = step._sampler._latest, step.memory.tuning._replace(typical=None)
+    tuning = tuning._replace(findings=tuning.findings._replace(out_of_reach=False))
+    monkeypatch.setattr(skewness, "_pays", lambda *_: True)
+    for rates, skewed in (((0.0, 0.7), False), ((0.7, 0.0), True)):
+        for plan, rate in zip(tuning.plans, rates, strict=True):
+            plan.jumps[0, 1:] = 1, rate
+        chosen = skewness.choose(step.rng, tuning, state, state.values, rough=False)
+        assert (chosen.typical is not None) == skewed
 
 
 def test_units_do_not_matter():

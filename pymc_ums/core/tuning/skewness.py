@@ -15,7 +15,7 @@ from pymc_ums.core.gaussian.knots import expected_knots
 from pymc_ums.core.moves.joint import joint_moves
 from pymc_ums.core.numerics.jit import Array
 from pymc_ums.core.tuning import ridge_search
-from pymc_ums.core.tuning.records import AdaptiveTuning
+from pymc_ums.core.tuning.records import AdaptiveTuning, Plan
 
 LONGEST_SKEWED = 200_000
 """States or observations. Beyond it the tilts would take too much memory."""
@@ -51,7 +51,7 @@ def choose(
     plain = Approximator(state.approximation.target, tuning.centres)
     worth_it = rough or (_has_tilts(state) and _size(tuning, state) <= LONGEST_SEARCHED)
     to_search = worth_it and not tuning.findings.searched
-    _, count, accepted = tuning.plans[0].jumps[0]
+    _, count, accepted = _judge(tuning).jumps[0]
     low = accepted < LOW_ACCEPTANCE * count and tuning.window.draws >= FIRST_JUDGED
     in_doubt = tuning.typical is not None or low
     if not (rough or to_search or in_doubt):
@@ -76,6 +76,14 @@ def rehearse(tuning: AdaptiveTuning, state: State) -> None:
         skewed.at(state.values).log_evidence()
 
 
+def _judge(tuning: AdaptiveTuning) -> Plan:
+    """The plan whose acceptance tells of the approximation. In a panel it is the series' own.
+
+    The shared parameters carry those by a regression, whose errors hide all else.
+    """
+    return max(tuning.plans, key=lambda plan: len(plan.block.index))
+
+
 def _size(tuning: AdaptiveTuning, state: State) -> int:
     return max(state.h.size, sum(centre.mean.size for centre in tuning.centres))
 
@@ -88,7 +96,7 @@ def _pays(
     skewed: Approximator,
 ) -> bool:
     """Try the same proposals with each approximation."""
-    plan, seed = tuning.plans[0], rng.integers(2**63)
+    plan, seed = _judge(tuning), rng.integers(2**63)
     walks = [False] * min(max(tuning.window.draws // 4, FEWEST_TRIALS), MOST_TRIALS)
 
     def acceptance(candidate: Approximator) -> float:
