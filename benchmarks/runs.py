@@ -114,15 +114,19 @@ def worst_ess(found):
 
 
 def in_nutpie(case, sampler, patience, tune):
+    """If it is still tuning when its time is up, it starts again with twice as long."""
     import nutpie
 
     model = CASES[case](centred=sampler == "nutpie centred")
     began = time.perf_counter()
     compiled = nutpie.compile_pymc_model(model, var_names=parameters(model))
     built, names = time.perf_counter(), parameters(model)
-    posterior, seconds = until_mixed(
-        compiled, lambda x: worst_ess(columns(x, names)), STABLE, patience, tune
-    )
+    posterior = None
+    while posterior is None:
+        posterior, seconds = until_mixed(
+            compiled, lambda x: worst_ess(columns(x, names)), STABLE, patience, tune
+        )
+        patience *= 2
     return columns(posterior, names), seconds, built - began
 
 
