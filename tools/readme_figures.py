@@ -49,7 +49,7 @@ def speed(ax):
         best = np.max([rates[name] for name in names], axis=0)
         bars = ax.bar(places + 0.28 * (k - 1), best, 0.28, label=label, log=True)
         ax.bar_label(bars, [f"{x:,g}" if x > 0 else "" for x in best], fontsize="small")
-    ax.set(title="Effective draws a second, of the worst parameter", ylim=(1, 100_000))
+    ax.set(title="Effective draws a second, of the worst parameter", ylim=(0.3, 100_000))
     ax.set_xticks(places, header[1:])
     ax.legend(loc="upper center", ncols=3, fontsize="small", frameon=False)
 
