@@ -90,7 +90,8 @@ def quadrature_z(name, draws):
     "name", [x if x == "identity link" else pytest.param(x, marks=pytest.mark.slow) for x in CASES]
 )
 def test_quadrature(name):
-    assert quadrature_z(name, 1500) < checks.Z_LIMIT
+    """A short chain seldom visits the Cauchy law's tails, and so understates its own error."""
+    assert quadrature_z(name, 6000 if name == "cauchy" else 1500) < checks.Z_LIMIT
 
 
 @pytest.mark.slow

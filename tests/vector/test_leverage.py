@@ -76,8 +76,8 @@ def one_series():
     return build(returns())
 
 
-def worst_z(step, model, expected, draws):
-    draws = chains.draws_of(step, model, ["sigma_interval__", "rho_interval__", "h"], draws)
+def worst_z(step, model, expected, draws, tune=100):
+    draws = chains.draws_of(step, model, ["sigma_interval__", "rho_interval__", "h"], draws, tune)
     return chains.worst_z(chains.in_unit_cube(draws, 2), expected)
 
 
@@ -115,7 +115,8 @@ def test_normal_returns(lowest_rho, y):
 def test_a_panel_with_imputed_returns():
     y = returns(shape=(2, 8))
     y[0, 3] = y[1, -1] = np.nan
-    assert worst_z(*build(y), quadrature(y, -0.95), 1000) < Z_LIMIT
+    # A tuning of 100 draws allows six sweeps at most, which is too few here.
+    assert worst_z(*build(y), quadrature(y, -0.95), 1000, tune=200) < Z_LIMIT
 
 
 @pytest.mark.slow
