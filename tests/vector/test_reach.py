@@ -39,7 +39,7 @@ def test_tuning_notices_a_straight_ridge_that_the_parabolas_cannot_reach(monkeyp
     monkeypatch.setattr(Decomposer, "_shapes", lambda *_: set())
     model, step = lynx()
     assert predictor_moves_with_the_size(step._target)
-    for seed in range(3):
+    for seed in range(6):
         step.set_rng(np.random.default_rng(seed))
         points = checks.run(step, model.initial_point(), 600, tune=410)
         size = np.array([p["size_log__"] for p in points])
