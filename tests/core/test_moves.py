@@ -3,16 +3,20 @@
 import copy
 import functools
 
+import numba
 import numpy as np
 import pytest
 from scipy import special, stats
 
 from pymc_ums.core.approximation import rosenblatt, skewed, slots
 from pymc_ums.core.approximation.gaussian import Approximation, State
+from pymc_ums.core.approximation.interpolated import InterpolatedApproximator
 from pymc_ums.core.gaussian import ar1, kalman
+from pymc_ums.core.gaussian.ar1 import Diagonal
 from pymc_ums.core.likelihood import mixtures
 from pymc_ums.core.likelihood.terms import Centre
 from pymc_ums.core.moves import block as block_moves
+from pymc_ums.core.moves import compiled as compiled_moves
 from pymc_ums.core.moves import given_path, marginal, metropolis
 from pymc_ums.core.moves.compiled import CompiledMoves, Schedule
 from pymc_ums.core.moves.indicators import Augmentation
@@ -20,6 +24,7 @@ from pymc_ums.core.moves.joint import Block, joint_moves
 from pymc_ums.core.moves.probes import Probes
 from pymc_ums.core.moves.proposals import Components, Funnel, Proposal
 from pymc_ums.core.moves.single_site import single_site_move
+from pymc_ums.core.numerics import jit
 from tests import checks
 from tests.core.toy import Toy
 
@@ -100,6 +105,18 @@ def blocks_of(length, table):
     return prepare
 
 
+def interpolated(target):
+    """The span is far too wide to fit well, and two in five of the shapes lie outside it."""
+    own, span = block(target), np.outer([-1.0, 2.0], [0, 0, 0, 1])
+
+    def move(rng, state):
+        centres = state.approximation.parabolas.centres
+        now = skewed.approximator(state.approximation.target, centres, None, span).adopt(state)
+        return joint_moves(rng, now, own, [False] * 2)[0].state
+
+    return move
+
+
 def paper_sweep(target):
     origin = marginal.Laplace(np.zeros(3), np.eye(3))
 
@@ -163,6 +180,7 @@ SINGLE_MOVES = JOINT_MOVES | {
     "carried": joint(False, carried=True),
     "paper": paper_sweep,
     "probed": probed,
+    "interpolated": interpolated,
     "compiled path": compiled(True, 0, 0.0),
     "compiled joint": compiled(False, 2, 0.0),
     "compiled draw": compiled(True, 2, 0.4, count=3),
@@ -332,6 +350,30 @@ def test_faults_in_the_compiled_sweep_are_noticed(monkeypatch):
 
     monkeypatch.setattr(slots.Store, "fill", wrong)
     assert geweke(SINGLE_MOVES["compiled joint"], "usual", 1, 2000, 2) > checks.Z_LIMIT
+
+
+@pytest.mark.slow
+def test_a_dropped_proposal_density_in_the_compiled_sweep_is_noticed(monkeypatch):
+    right = compiled_moves._propose
+    wrong = jit.helper(
+        lambda key, moves, k, walk, old, new: 0 * right(key, moves, k, walk, old, new)
+    )
+    monkeypatch.setattr(compiled_moves, "_propose", wrong)
+    uncached = numba.njit(**jit.OPTIONS, _nrt=False)(compiled_moves._sweeps.py_func)
+    monkeypatch.setattr(compiled_moves, "_sweeps", uncached)
+    assert geweke(SINGLE_MOVES["compiled joint"], "usual", 1, 2000, 2) > checks.Z_LIMIT
+
+
+def test_parabolas_that_depend_on_the_chains_past_are_noticed(monkeypatch):
+    """Those of the first values that an approximator sees, and no others, are too curved."""
+    right = InterpolatedApproximator.between
+
+    def wrong(self, values):
+        own, self.used = right(self, values), hasattr(self, "used")
+        return own if self.used or not own else [Diagonal(*(9 * x for x in own[0]))]
+
+    monkeypatch.setattr(InterpolatedApproximator, "between", wrong)
+    assert geweke(interpolated, "usual", 1, 2000, 2) > checks.Z_LIMIT
 
 
 def test_a_dropped_correction_is_noticed(monkeypatch):

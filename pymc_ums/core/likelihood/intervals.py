@@ -21,6 +21,8 @@ from pymc_ums.core.numerics.simd import LOG_2, exp, log, polynomial, softplus
 _SINH_SERIES = tuple(
     float(-special.zeta(2 * k) / k / (-4 * np.pi**2) ** k) for k in range(9, 0, -1)
 )
+# (1 - exp(-z)) / z, in powers of z. It is good to rounding for z below 1/4.
+_EXPM1_SERIES = tuple((-1) ** k / math.factorial(k + 1) for k in range(11, -1, -1))
 _STRETCH = 128  # observations
 _NODES, _WEIGHTS = (tuple(part / 2) for part in np.polynomial.legendre.leggauss(6))
 _PRECISION = 1e-15
@@ -87,8 +89,7 @@ class WeibullInterval(Interval):
 
     @cached_property
     def _widths_before(self) -> Array:
-        with np.errstate(all="ignore"):
-            return np.exp(self.shape * self.lower - self._log_width)
+        return _widths_before(self.shape, self.lower, self._log_width)
 
     def log_mass(self, eta: Array) -> Array:
         return _weibull_interval(eta, self.shape, self.lower, self._log_width, self._widths_before)
@@ -157,7 +158,17 @@ def _log_width(power: Column, lower: Array, upper: Array) -> Array:
     out = np.empty(lower.size)
     for j in range(lower.size):
         gap = at(power, j) * (upper[j] - lower[j])
-        out[j] = at(power, j) * upper[j] + _log_one_minus_exp(gap, log(gap))
+        narrow, wide = gap * polynomial(gap, _EXPM1_SERIES), 1.0 - exp(-gap)
+        out[j] = at(power, j) * upper[j] + log(narrow if gap < 0.25 else wide)
+    return out
+
+
+@kernel
+def _widths_before(power: Column, lower: Array, log_width: Array) -> Array:
+    """The lower bound over the width. NumPy's ``exp`` is slow on a processor without AVX-512."""
+    out = np.empty(lower.size)
+    for j in range(lower.size):
+        out[j] = exp(at(power, j) * lower[j] - log_width[j])
     return out
 
 

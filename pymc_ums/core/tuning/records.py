@@ -74,6 +74,7 @@ class AdaptiveTuning(NamedTuple):
     findings: Findings
     effects_step: float = 1.0  # see `effects_move`
     path_step: float = 0.5  # the same for all the innovations of a skewed block
+    span: Array | None = None  # of an `InterpolatedApproximator`, if one is used
 
 
 class PaperTuning(NamedTuple):
@@ -84,6 +85,7 @@ class PaperTuning(NamedTuple):
     shapes: Index  # and of its step 2
     origin: Laplace  # where the search for the mode begins
     typical: None = None
+    span: None = None
 
 
 class Reference(NamedTuple):

@@ -16,7 +16,7 @@ from pymc_ums.core.likelihood.terms import Centre
 from pymc_ums.core.moves.joint import Block
 from pymc_ums.core.numerics.jit import Array, Index, in_place
 from pymc_ums.core.target import Layout, Target
-from pymc_ums.core.tuning import funnels, probe_fit, proposal_fit, ridge_search, skewness
+from pymc_ums.core.tuning import funnels, probe_fit, proposal_fit, ridge_search, skewness, spans
 from pymc_ums.core.tuning.records import AdaptiveTuning, Findings, KnotSpacing, Plan, Window
 from pymc_ums.core.tuning.warm_start import WarmStart
 
@@ -87,7 +87,8 @@ def record_draw(
     if plan.probes is None and window.draws in PROBED_AT and normal and state.model.terms:
         maker = approximator(target, chosen.centres, chosen.typical)
         plan = plan._replace(probes=probe_fit.place(rng, maker, plan.block, typical))
-    return chosen._replace(plans=(plan, *chosen.plans[1:]))
+    span = spans.choose(target, chosen.centres, typical, _recent(window))
+    return chosen._replace(plans=(plan, *chosen.plans[1:]), span=span)
 
 
 def finish(tuning: AdaptiveTuning, target: Target) -> AdaptiveTuning:
@@ -100,10 +101,12 @@ def finish(tuning: AdaptiveTuning, target: Target) -> AdaptiveTuning:
 
 def _typical(window: Window, state: State) -> Array:
     typical, tracked = state.values.copy(), state.approximation.target.layout.tracked
-    typical[:tracked] = np.median(
-        window.history[window.sweeps // 2 : window.sweeps, :tracked], axis=0
-    )
+    typical[:tracked] = np.median(_recent(window)[:, :tracked], axis=0)
     return typical
+
+
+def _recent(window: Window) -> Array:
+    return window.history[window.sweeps // 2 : window.sweeps]
 
 
 def _with_funnels(tuning: AdaptiveTuning, state: State, typical: Array) -> AdaptiveTuning:
