@@ -96,7 +96,7 @@ class Target(Protocol):
         """For (lanes, d) values, each one's `Conditional.log_prior` and `Conditional.prior`."""
 
     def columns(self) -> Columns:
-        """`evaluate` at half the cost. Only a scalar path with one term is asked."""
+        """`evaluate` without its objects. Only a scalar path with one term is asked."""
 
     def guesses(self, values: Array) -> list[Array]:
         """For each term, the eta that each observation suggests on its own; NaN where none."""

@@ -67,7 +67,7 @@ def call_python(context: Any, address: Any, number: Any) -> Any:
 class Pinned:
     """A tuple of arrays in Numba's own layout. A kernel takes its `contents`.
 
-    To recognise and convert fifty arrays takes as long as to filter 2,000 states.
+    Otherwise each call would recognise and convert some fifty arrays.
     """
 
     def __init__(self, record: tuple[Any, ...]) -> None:
@@ -78,9 +78,6 @@ class Pinned:
         self._record, self._memory = record, np.empty(words)
         pin(record, self._memory)
         self.address = self._memory.ctypes.data
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Pinned, (self._record,)
 
 
 def _shape_of(x: Any) -> Any:
