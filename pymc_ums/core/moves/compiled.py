@@ -58,6 +58,15 @@ class _Moves(NamedTuple):
     steps: Array  # (moves, 1, d)
 
 
+class _Bound(NamedTuple):
+    """A schedule, laid out for the kernel."""
+
+    block: Block  # held, as its ``id`` is the key
+    pull: Array | None  # of the probes that it was made with
+    moves: _Moves
+    pinned: pointers.Pinned
+
+
 class CompiledMoves:
     """For the states of one approximator, if `slots.fits` them."""
 
@@ -76,7 +85,7 @@ class CompiledMoves:
         self._fill, self._values = store.fill, list(store.slots.values)
         self._held: Approximation | None = None  # the one in the current slot
         self._unprepared = len(store.slots.values)
-        self._bound: dict[tuple[int, int], tuple[Block, Any, _Moves, pointers.Pinned]] = {}
+        self._bound: dict[tuple[int, int], _Bound] = {}
 
     def __call__(
         self,
@@ -93,16 +102,16 @@ class CompiledMoves:
         """
         room, pull, (block, moves, walk_share, _) = self._room, probes and probes.pull, schedule
         bound = self._bound.get(key := (id(block), moves))
-        if bound is None or bound[1] is not pull:
-            bound = self._bound[key] = block, pull, *self._bind(schedule, probes)
-        self._last, (approximation, h, likelihood) = bound[2], state
+        if bound is None or bound.pull is not pull:
+            bound = self._bound[key] = self._bind(schedule, probes)
+        self._last, (approximation, h, likelihood) = bound.moves, state
         held, self._held = self._held, None  # an interrupt may leave anything in the slots
         if held is not approximation:
             self._values[now := int(room.totals[0])][:] = approximation.values
             self._fill(now)
         path, unprepared = np.empty((2, h.size)), self._unprepared or int(held is not approximation)
         settings = count, unprepared, id(self._fill), walk_share, *(knots or _NO_KNOTS)
-        changed = _sweeps(rng.random(), h, likelihood, path, bound[3], *settings)
+        changed = _sweeps(rng.random(), h, likelihood, path, bound.pinned, *settings)
         now, of_path, of_values = room.totals.tolist()
         if changed:
             approximation = Approximation(self.approximator, self._values[int(now)].copy())
@@ -115,7 +124,7 @@ class CompiledMoves:
         pairs = zip(self._last.outcomes.tolist(), self._last.steps, strict=True)
         return [JointInfo(walk > 0, rate, step) for (walk, rate), step in pairs], self._last.reading
 
-    def _bind(self, schedule: Schedule, probes: Probes | None) -> tuple[_Moves, pointers.Pinned]:
+    def _bind(self, schedule: Schedule, probes: Probes | None) -> _Bound:
         block, count, pairs = schedule.block, schedule.moves, len(probes.ends) if probes else 0
         pulls: tuple[Array, ...] = probes[3:] if probes else (np.zeros(0), np.zeros(0))
         if not (probes and schedule.shifted):
@@ -133,7 +142,8 @@ class CompiledMoves:
             outcomes=np.zeros((count, 2)),
             steps=np.zeros((count, *block.index.shape)),
         )
-        return moves, pointers.Pinned((self._store.slots, self._store.common, self._room, moves))
+        pinned = pointers.Pinned((self._store.slots, self._store.common, self._room, moves))
+        return _Bound(block, probes.pull if probes else None, moves, pinned)
 
 
 @in_place

@@ -10,7 +10,7 @@ from pymc_ums.core.moves.block import block_move
 from pymc_ums.core.moves.compiled import CompiledMoves, Schedule
 from pymc_ums.core.moves.effects import effects_move
 from pymc_ums.core.moves.indicators import has_mixtures
-from pymc_ums.core.moves.joint import Block, JointInfo, joint_moves
+from pymc_ums.core.moves.joint import Block, JointInfo, joint_moves, propose
 from pymc_ums.core.moves.metropolis import PathInfo
 from pymc_ums.core.moves.single_site import single_site_move
 from pymc_ums.core.numerics.jit import Array, Index
@@ -44,6 +44,9 @@ class AdaptiveSampler(Sampler[AdaptiveTuning]):
         state, tuning = super().rehearse()
         if self._compiled is not None:  # the sweeps have left some of tuning's kernels uncalled
             state.approximation.colour(state.approximation.whiten(state).u)
+        elif tuning.plans:  # they may have chosen only one kind of proposal
+            for walk in (False, True):
+                propose(np.random.default_rng(0), tuning.plans[0].block, state.values, walk)
         skewness.rehearse(tuning, state)
         return state, tuning
 
@@ -64,27 +67,22 @@ class AdaptiveSampler(Sampler[AdaptiveTuning]):
         singly = compiled is None or tune or alternate or bool(tuning.plans[0].ridges)
         path, parameters, moved, done = 0.0, 0.0, None, 0
         while done < count:
-            run = 1 if singly else count - done
             chance = share if singly else share * count * (not done)  # a run's rare moves lead it
             # The mixtures fit the likelihood better, but cost more, and their indicators remember
             # the old path. So even where they are needed, they alternate with the Gaussian move.
             turn = tuning.window.sweeps if tune else done
             mixed = turn % 2 == 0 if alternate else rng.random() < chance
+            run = 1 if singly or mixed else count - done
             if rng.random() < chance:
                 state, _ = single_site_move(rng, state)
-            made = None
-            if mixed or compiled is None:
-                state, made, tuning = _move_path(rng, state, tuning, tune, mixed)
-                info, run = made, 1
             if compiled is None:
+                state, info, tuning = _move_path(rng, state, tuning, tune, mixed)
                 state, acceptance, tuning = _move_parameters(rng, state, tuning, tune)
+            elif mixed:
+                state, info, tuning = _move_path(rng, state, tuning, tune, mixed)
+                state, _, acceptance, tuning = _run(rng, state, tuning, tune, compiled, path=False)
             else:
-                knots, plan = None if made else tuning.gaussian_knots[:2], tuning.plans[0]
-                schedule = _choose(rng, plan)
-                state, info, acceptance = compiled(rng, state, knots, schedule, plan.probes, run)
-                if tune:
-                    tuning = _after_compiled(tuning, compiled, schedule, None if made else info)
-                info = made or info
+                state, info, acceptance, tuning = _run(rng, state, tuning, tune, compiled, run)
             path, parameters = path + run * info.acceptance, parameters + run * acceptance
             moved = info.moved.copy() if moved is None else moved | info.moved
             done += run
@@ -161,15 +159,25 @@ def _move_parameters(
     return now.state, sum(rates) / len(rates), tuning
 
 
-def _after_compiled(
-    tuning: AdaptiveTuning, compiled: CompiledMoves, schedule: Schedule, path: PathInfo | None
-) -> AdaptiveTuning:
-    """Learn from its joint moves, and from its block move if it made one."""
+def _run(
+    rng: np.random.Generator,
+    state: State,
+    tuning: AdaptiveTuning,
+    tune: bool,
+    compiled: CompiledMoves,
+    count: int = 1,
+    path: bool = True,
+) -> tuple[State, PathInfo, float, AdaptiveTuning]:
+    """``count`` compiled sweeps. Unless ``path``, they leave out the block move."""
     (plan,), knots = tuning.plans, tuning.gaussian_knots
-    return tuning._replace(
-        gaussian_knots=step_sizes.after_block_move(knots, path) if path else knots,
-        plans=(_learn(plan, schedule.block, *compiled.last_sweep()),),
-    )
+    schedule, spacing = _choose(rng, plan), knots[:2] if path else None
+    state, info, acceptance = compiled(rng, state, spacing, schedule, plan.probes, count)
+    if tune:
+        tuning = tuning._replace(
+            gaussian_knots=step_sizes.after_block_move(knots, info) if path else knots,
+            plans=(_learn(plan, schedule.block, *compiled.last_sweep()),),
+        )
+    return state, info, acceptance, tuning
 
 
 def _choose(rng: np.random.Generator, plan: Plan) -> Schedule:
