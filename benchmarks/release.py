@@ -59,13 +59,18 @@ def metropolis(old):
     print_table(["beside Metropolis", *names, "geometric mean"], [["ESS/s", *rates, ""], ratios])
 
 
-def one_case(case, *run):
-    def table(old):
-        new, old = both(old, case, *run)
-        cells = [f"{number(x['rate'])} ({number(x['ess'])})" for x in (new, old)]
-        share = min(old["ess"] / MIXED, 1)  # if it has not mixed, the ratio is a bound
-        ratio = "> " * (share < 1) + number(share * new["rate"] / old["rate"]) + "×"
-        print_table(["ESS/s (ESS)", "today", "released", "ratio"], [[case, *cells, ratio]])
+def one_case(case, *run, seeds=1):
+    def table(folder):
+        rows, ratios = [], []
+        for seed in range(seeds):
+            new, old = both(folder, case, *run, seed)
+            cells = [f"{number(x['rate'])} ({number(x['ess'])})" for x in (new, old)]
+            share = min(old["ess"] / MIXED, 1)  # if it has not mixed, the ratio is a bound
+            ratios.append(share * new["rate"] / old["rate"])
+            ratio = "> " * (share < 1) + number(ratios[-1]) + "×"
+            rows.append([f"{case}, seed {seed}", *cells, ratio])
+        rows += [["geometric mean", "", "", number(gmean(ratios)) + "×"]] * (seeds > 1)
+        print_table(["ESS/s (ESS)", "today", "released", "ratio"], rows)
 
     return table
 
@@ -74,7 +79,7 @@ if __name__ == "__main__":
     tables = {
         "headline": headline,
         "metropolis": metropolis,
-        "ticks": one_case("IBM ticks", "ums", 1000, 400),
+        "ticks": one_case("IBM ticks", "ums", 1000, 400, seeds=3),
         "two-factors": one_case("IBM, two factors", "ums", 1500, 300),
     }
     parser = argparse.ArgumentParser(description=__doc__)

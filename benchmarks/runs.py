@@ -37,13 +37,14 @@ cat(seconds)
 """
 
 
-def measure(case, sampler, draws, tune=1000, package=ROOT):
+def measure(case, sampler, draws, tune=1000, seed=0, package=ROOT):
     """Seconds to compile, to sample and in all, and the worst parameter's ESS and R-hat.
 
     ``package`` is the folder from which to import pymc_ums. For nutpie, ``draws`` is the most
-    seconds that it may take.
+    seconds that it may take. The ``seed`` is that of ``pm.sample``.
     """
-    command = [sys.executable, "-P", "-m", "benchmarks.runs", case, sampler, str(draws), str(tune)]
+    command = [sys.executable, "-P", "-m", "benchmarks.runs", case, sampler]
+    command += map(str, (draws, tune, seed))
     settings = os.environ | {"PYTHONPATH": f"{package}{os.pathsep}{ROOT}"}
     began = time.perf_counter()
     output = subprocess.run(command, check=True, stdout=subprocess.PIPE, env=settings).stdout
@@ -166,7 +167,9 @@ def in_stochvol(case, sampler, draws, tune):
 
 if __name__ == "__main__":
     logging.getLogger("pymc").setLevel(logging.ERROR)
-    case, sampler, draws, tune = sys.argv[1:3] + [int(x) for x in sys.argv[3:]]
+    case, sampler, draws, tune, QUIET["random_seed"] = sys.argv[1:3] + [
+        int(x) for x in sys.argv[3:]
+    ]
     runners = {"nutpie": in_nutpie, "slice": in_slice, "stochvol": in_stochvol}
     found, seconds, compiling = runners.get(sampler.split()[0], in_pymc)(case, sampler, draws, tune)
     each = np.moveaxis(found, -1, 0)
