@@ -14,6 +14,7 @@ from scipy import special, stats
 import pymc_ums as ums
 
 LEVEL = 0.01
+SCORED = 200  # draws. The later returns are sensitive to the parameters, so a few will not do.
 MODELS = {"no leverage": False, "leverage": True}
 
 
@@ -53,10 +54,10 @@ def backtest(returns, first, leverage):
     returns = returns - returns[:first].mean()
     idata = fit(volatility_model(returns[:first], leverage))
     with volatility_model(returns, leverage):
-        terms = ums.predictive_log_likelihood(idata, draws=20)
+        terms = ums.predictive_log_likelihood(idata, draws=SCORED)
         residuals = ums.pit_residuals(idata, draws=20, random_seed=0)["y"]
     print(f"Monte Carlo error of a draw's log score: {terms.attrs['monte_carlo_error']:.2f}")
-    daily = special.logsumexp(terms, axis=(0, 1), b=1 / 20)
+    daily = special.logsumexp(terms, axis=(0, 1), b=1 / SCORED)
     # A return is below the 1% quantile of its forecast just when its residual is below 1%.
     breached = residuals.mean(("chain", "draw")).to_numpy() < LEVEL
     return daily[first:].cumsum(), breached[first:]
