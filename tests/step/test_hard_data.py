@@ -155,6 +155,27 @@ def test_a_panel_takes_the_skewed_approximation_for_its_series_alone(monkeypatch
         assert (chosen.typical is not None) == skewed
 
 
+@pytest.mark.slow
+def test_luck_does_not_bring_in_the_skewed_approximation(monkeypatch):
+    """Where the proposals are at fault it gains nothing, though one short chain may seem to."""
+    model = cases.FAMILIES["Poisson, ten regressors"]()
+    step, point = ums.UnifiedMixtureStep(model=model, rng=0), model.initial_point()
+    for _ in range(skewness.FIRST_JUDGED):
+        point, _ = step.step(point)
+    state, tuning = step._sampler._latest, step.memory.tuning._replace(typical=None)
+    tuning.plans[0].jumps[0, 1:] = 1, 0  # none accepted
+
+    def is_taken(seed):
+        rng = np.random.default_rng(seed)
+        return skewness.choose(rng, tuning, state, state.values, rough=False).typical is not None
+
+    with monkeypatch.context() as fault:
+        fault.setattr(skewness, "PAIRED_GAIN", -1.0)
+        lucky = list(filter(is_taken, range(24)))
+    assert lucky
+    assert not any(map(is_taken, lucky))
+
+
 def test_units_do_not_matter():
     y, means = cases.simulate("weibull", n=500), []
     for scale in (1.0, 1e9, 1e-5):

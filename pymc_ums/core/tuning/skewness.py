@@ -4,16 +4,18 @@ With the Gaussian one a chain can stay in one corner of a wide posterior. The sh
 it learns there are accepted, so it looks healthy. Hence the tests do not rest on its draws alone.
 """
 
+from copy import deepcopy
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from pymc_ums.core.approximation.gaussian import Approximator, State
-from pymc_ums.core.approximation.skewed import approximator
+from pymc_ums.core.approximation.skewed import SkewedApproximator, approximator
 from pymc_ums.core.approximation.skewed_block import can_skew
 from pymc_ums.core.gaussian.knots import expected_knots
 from pymc_ums.core.moves.joint import joint_moves
-from pymc_ums.core.numerics.jit import Array
+from pymc_ums.core.numerics.jit import Array, Column
 from pymc_ums.core.tuning import ridge_search
 from pymc_ums.core.tuning.records import AdaptiveTuning, Plan
 
@@ -23,8 +25,10 @@ LONGEST_SEARCHED = 5000
 """Likewise. With more, and a path that is nearly Gaussian, a ridge is not worth looking for."""
 SKEWED_KNOT_SHARE, FEWEST_SKEWED_KNOTS = 0.1, 20
 IN_A_BLOCK = 0.015  # that share, where the smooth states count too, and a knot is several states
-FEWEST_TRIALS, MOST_TRIALS = 48, 200
+WARM_UP, FEWEST_TRIALS, MOST_TRIALS = 12, 48, 200  # proposals
 LOW_ACCEPTANCE, SKEWED_GAIN = 0.45, 1.5
+PAIRED_GAIN = 0.08
+"""In acceptance, for the same proposals from the same points. Luck alone seldom gives 0.05."""
 SETTLED, SETTLED_GAIN = 200, 1.25
 """From so many draws, a smaller gain keeps it: a trial from the bulk flatters the Gaussian one."""
 FIRST_JUDGED = 50  # draws. Before that, a low acceptance is the fault of the first proposal.
@@ -95,18 +99,47 @@ def _pays(
     plain: Approximator,
     skewed: Approximator,
 ) -> bool:
-    """Try the same proposals with each approximation."""
-    plan, seed = _judge(tuning), rng.integers(2**63)
-    walks = [False] * min(max(tuning.window.draws // 4, FEWEST_TRIALS), MOST_TRIALS)
+    """Try the same proposals with each approximation.
 
-    def acceptance(candidate: Approximator) -> float:
-        start = candidate.adopt(state)
-        probes = None if candidate is skewed and plain.target.scalar else plan.probes
-        shift = 0.0 if probes is None else probes.shift(probes.read(candidate, start.u))
-        _, infos = joint_moves(np.random.default_rng(seed), start, plan.block, walks, shift)
-        return float(np.mean([info.rate for info in infos[FEWEST_TRIALS // 4 :]]))
+    Two short chains differ much by luck, and a wrong change makes tuning ten times as long. So
+    a change also needs a gain where each proposal is tried with both, from the same point.
+    """
+    plan, seed = _judge(tuning), int(rng.integers(2**63))
+    count = min(max(tuning.window.draws // 4, FEWEST_TRIALS), MOST_TRIALS)
+    trial = partial(_trial, seed, count, plan, state)
+    usual, in_use = trial(plain)[0], tuning.typical is not None
+    if in_use and tuning.window.draws >= SETTLED:
+        return trial(skewed)[0] > SETTLED_GAIN * usual
+    if usual >= LOW_ACCEPTANCE:
+        return False
+    better, paired = trial(skewed, None if in_use else plain)
+    return better > SKEWED_GAIN * usual and (in_use or better > paired + PAIRED_GAIN)
 
-    usual = acceptance(plain)
-    if tuning.typical is not None and tuning.window.draws >= SETTLED:
-        return acceptance(skewed) > SETTLED_GAIN * usual
-    return usual < LOW_ACCEPTANCE and acceptance(skewed) > SKEWED_GAIN * usual
+
+def _trial(
+    seed: int,
+    count: int,
+    plan: Plan,
+    state: State,
+    leader: Approximator,
+    rival: Approximator | None = None,
+) -> tuple[float, float]:
+    """The acceptance of a chain with ``leader``, and of ``rival`` from that chain's points."""
+    rng, now, rates = np.random.default_rng(seed), leader.adopt(state), np.zeros((2, count))
+    shift = _shift(plan, leader, now.u)
+    for k in range(count):
+        if rival is not None and k >= WARM_UP:
+            start = rival.adopt(now.state)
+            own_shift = _shift(plan, rival, start.u)
+            _, (info,) = joint_moves(deepcopy(rng), start, plan.block, [False], own_shift)
+            rates[1, k] = info.rate
+        now, (info,) = joint_moves(rng, now, plan.block, [False], shift)
+        rates[0, k] = info.rate
+    return float(rates[0, WARM_UP:].mean()), float(rates[1, WARM_UP:].mean())
+
+
+def _shift(plan: Plan, approximator: Approximator, u: Array) -> Column:
+    """By the probes, which cannot read the innovations of a skewed scalar path."""
+    if plan.probes is None or isinstance(approximator, SkewedApproximator):
+        return 0.0
+    return plan.probes.shift(plan.probes.read(approximator, u))
