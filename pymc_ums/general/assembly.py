@@ -60,7 +60,7 @@ def assemble(
     ends = np.cumsum([0, *(term.size for term in learning)])
     precisions = sum(term.size ** (1 + (term.learning == Learning.DENSE)) for term in learning)
     parts = [Parts(none, none, none, none, np.zeros(0))]
-    predictors, ties = [(none, none, none, np.zeros(0), none, np.zeros(0))], [parts[0]]
+    predictors, ties = [(none, none, none, np.zeros(0))], [parts[0]]
     first = learnt_so_far = count = 0  # the predictors, their precisions and the ties so far
     for term in terms:
         entries, source, weights = term.left, tape.of(term.left), _weights(term, tape)
@@ -76,7 +76,7 @@ def assemble(
         if term.learning:
             parts.append(_where(own._replace(learnt=1 + precisions + first + row), is_state))
             state = np.where(is_state, places[column], -1)
-            predictors.append((first + row, state, source, entries.scale, *weights))
+            predictors.append((first + row, state, source, entries.scale))
             first, learnt_so_far = first + term.size, learnt_so_far + pairs[0].size
         elif term.is_tie:
             ties.append(_where(own._replace(j=count + row), is_state))

@@ -76,11 +76,6 @@ class Reader:
         """With pseudo-data to be learnt."""
         return Rows(self._size(x), self._entries(x, self._size(x)), None, learning=learning)
 
-    def tail(self, square: Square, logp: Variable) -> Rows:
-        """With a weight that follows the law's scale, and a factor to be learnt."""
-        weight = self._pool.constant(self._centred(square.weight(logp)))
-        return self.predictor(square.left, Learning.TAIL)._replace(weight=weight)
-
     def square(self, square: Square, logp: Variable) -> Rows:
         """With a weight that follows the outer variables."""
         weight, (_, left, right) = self._centred(square.weight(logp)), square

@@ -19,6 +19,7 @@ from pymc_ums.core.hamiltonian.posterior import Blueprint, Layout, Posterior
 from pymc_ums.core.numerics.jit import Array
 from pymc_ums.errors import UnsupportedModelError
 from pymc_ums.general import density as densities
+from pymc_ums.general import hidden_scales
 from pymc_ums.general import whitening as whitenings
 from pymc_ums.general.density import Density
 from pymc_ums.general.functions import Function
@@ -58,15 +59,20 @@ class GeneralTarget:
         self.problem: str | None = None
         """What went wrong, if the model is sampled as it is written for that reason."""
         try:
-            density = unwind(written, moved)
+            density, hidden = hidden_scales.add(written, moved)
+            density = unwind(density, moved)
             grouping = Grouping(density, [x for x in density.variables if x.name in moved])
             if needs_latent and not _is_latent(grouping.latent, moved.values()):
                 raise NothingLatentError
+            self._hidden = {
+                x.variable.name: (x.draw, _Map(written.variables, x.parameters)) for x in hidden
+            }
             self._build(model, density, whitenings.read(density, grouping), compile_kwargs or {})
         except NothingLatentError:
             raise
         except Exception as error:  # the change of variables is only there for speed
             self.problem = f"{type(error).__name__}: {error}".splitlines()[0]
+            self._hidden = {}
             self._build(model, written, Whitening.none(written), compile_kwargs or {})
         leaders = [layer[0] for layer in self.layers[-1:]]
         self.paths = [
@@ -98,7 +104,7 @@ class GeneralTarget:
     def _compile(
         self, variables: list[Variable], whitening: Whitening, options: dict[str, Any]
     ) -> None:
-        own = [x for x in variables if x.name in self.moved]
+        own = [x for x in variables if x.name in (*self.moved, *self._hidden)]
         nudges, layers = whitening.nudges, whitening.layers
         seeds = [pt.tensor(dtype="float64", shape=(x.blueprint.pool_size,)) for x in layers]
         inputs = [*variables, *nudges, *whitening.centres, *seeds]
@@ -135,13 +141,14 @@ class GeneralTarget:
             self._posterior = Posterior(self._layout, self._blueprints, addresses)
         return self._posterior
 
-    def pack(self, point: Mapping[str, np.ndarray]) -> Array:
-        """Our variables at a point of the model."""
+    def pack(self, point: Mapping[str, np.ndarray], rng: np.random.Generator) -> Array:
+        """Our variables at a point of the model. The hidden scales are drawn, given that point."""
         for name, (_, shape) in self._places.items():
-            if np.shape(point[name]) != shape:
+            if name not in self._hidden and np.shape(point[name]) != shape:
                 raise ValueError(
                     f"'{name}' has shape {np.shape(point[name])}; the model's is {shape}."
                 )
+        point = {**point, **{name: f(rng, *at(point)) for name, (f, at) in self._hidden.items()}}
         ours = {**point, **dict(zip(self._changed, self._inward(point), strict=True))}
         return np.concatenate([ours[name] for name in self._places], axis=None, dtype=float)
 

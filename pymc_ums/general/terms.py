@@ -29,12 +29,10 @@ class Square(NamedTuple):
     def weight(self, logp: Variable) -> Variable:
         """The w for which ``-w left right / 2`` stands in for the atom's part of the logp.
 
-        It is exact for a Normal law. For a heavy tail it holds where the atom is zero.
+        It is exact for a Normal law. For another it holds where the atom is zero.
         """
         slope = pt.grad(logp, self.atom, disconnected_inputs="ignore")
         (slope,) = substitute([slope], {self.atom: pt.zeros_like(self.atom)})
-        if isinstance(scalar_op(self.atom), ps.Abs):
-            return slope**2
         return -2 * slope if self.left is not self.right else pt.maximum(-2 * slope, 0)
 
     def is_exact(self, logp: Variable) -> bool:

@@ -77,25 +77,22 @@ class Site(NamedTuple):
     variable: Variable
     users: Sequence[Apply]
     nudge: Variable
-    square: Square | None  # that gives it a weight
     is_mixed: bool
 
 
 def _sites(density: Density, terms: Terms) -> tuple[list[Site], list[Square]]:
     """The mixed ones last; and the squares that need no learning."""
 
-    def site(x: Variable, users: Sequence[Apply], square: Square | None = None) -> Site:
+    def site(x: Variable, users: Sequence[Apply]) -> Site:
         nudge = pt.tensor(dtype="float64", shape=np.shape(density.value_of(x)))
-        return Site(x, users, nudge, square, square is None and x in terms.mixed)
+        return Site(x, users, nudge, x in terms.mixed)
 
     sites, exact = [site(*x) for x in terms.predictors.items()], []
     for square in terms.squares:
         if square.left is not square.right or square.is_exact(density.logp):
             exact.append(square)
-        else:  # with no peak at zero it is part of a link, as in a rate of h**2
-            weight = density.value_of(square.weight(density.logp))
-            is_tail = np.isfinite(weight).all() and np.mean(weight > 0) > 0.5
-            sites.append(site(square.left, [square.atom.owner], square if is_tail else None))
+        else:
+            sites.append(site(square.left, [square.atom.owner]))
     return sorted(sites, key=lambda x: x.is_mixed), exact
 
 
@@ -117,11 +114,7 @@ def _read(density: Density, groups: Sequence[Group], budget: int) -> Whitening:
         frozen |= {x.nudge: pt.zeros(x.nudge.type.shape) for x in sites}
         reader = Reader(group, trials, Rebuilder(frozen))
         rows = [
-            reader.tail(Square(*map(new.get, x.square)), logp)
-            if x.square
-            else reader.predictor(new[x.variable], Learning.DIAGONAL)
-            for x in sites
-            if not x.is_mixed
+            reader.predictor(new[x.variable], Learning.DIAGONAL) for x in sites if not x.is_mixed
         ]
         if mixed := [new[x.variable].ravel() for x in sites if x.is_mixed]:
             rows.append(reader.predictor(pt.concatenate(mixed), Learning.DENSE))

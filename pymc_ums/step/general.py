@@ -63,7 +63,7 @@ class GeneralRoute:
                         f"The data of '{self._reference.names[i]}' hold NaN, so the model's logp "
                         "is NaN. Pass them to observed= as an array, and PyMC imputes them."
                     )
-            self._check(start, self.target.pack(start))
+            self._check(start, self.target.pack(start, np.random.default_rng(0)))
             Chain(self.target.posterior).rehearse()
 
     def describe(self) -> str:
@@ -94,7 +94,7 @@ class GeneralRoute:
         target = self.target
         self._chain = self._chain or Chain(target.posterior)
         is_ours = memory and memory.resting and written and np.array_equal(_flat(point), written[0])
-        variables = written.new[0] if is_ours and written else target.pack(point)
+        variables = written.new[0] if is_ours and written else target.pack(point, rng)
         variables, journey, memory = self._chain.draw(rng, memory, variables, tune)
         if not journey.steps:
             raise for_the_caller(SamplingError(self._bad_start(point)))

@@ -5,14 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_ums.core.hamiltonian import metric_fit, trajectories, tuning
+from pymc_ums.core.hamiltonian.metric import Metric
 from pymc_ums.core.hamiltonian.posterior import Posterior
 from pymc_ums.core.hamiltonian.trajectories import DEEPEST, POSITION, VARIABLES, Journey
 from pymc_ums.core.hamiltonian.tuning import Record, Tuning
 from pymc_ums.core.numerics.jit import Array
-
-JITTER = 0.2  # of a step's size, so that no orbit resonates with it
-QUARTER = np.pi / 2  # of an orbit: the mean time of a glide. It renews a standard normal position.
-MOST_STEPS = 1 << DEEPEST
+from pymc_ums.core.numerics.pointers import Pinned
 
 
 class Resting(NamedTuple):
@@ -42,15 +40,19 @@ class Chain:
         self.posterior = posterior
         self._loaded: object = None  # the centres of the tuning that the posterior holds
         self._last: object = None  # the phase point that was last returned
+        self._course: tuple[Metric, Pinned] | None = None
 
     def rehearse(self) -> None:
         """Compile the kernels, which each worker process would otherwise do for itself."""
         posterior, size = self.posterior, self.posterior.moved.size
         metric = metric_fit.from_gradient(np.zeros(size), np.zeros(size), 0)
-        arguments = posterior.transport, metric, posterior.phases, 0
-        trajectories.evaluate(*arguments)
-        for move in trajectories.glide, trajectories.no_u_turn:
-            move(np.random.default_rng(0), *arguments, 0.1, 1)
+        trajectories.evaluate(posterior.transport, metric, posterior.phases, 0)
+        trajectories.travel(0.5, self._pinned(metric), 1, 0.0, 0.1, 1)
+
+    def _pinned(self, metric: Metric) -> Pinned:
+        if self._course is None or self._course[0] is not metric:
+            self._course = metric, Pinned((self.posterior.transport, metric, self.posterior.phases))
+        return self._course[1]
 
     def _rest(self, memory: Memory) -> bool:
         """Take up its phase point. One from a stored state must be the same under today's data."""
@@ -79,30 +81,14 @@ class Chain:
             trajectories.evaluate(posterior.transport, learnt.metric, phases, 0)
         if not np.isfinite(phases.log_density[0]):
             return variables, Journey(0, 0.0, 0, 1), memory._replace(resting=None)
-        journey = Journey(0, 0.0, 0, 0)
-        for _ in range(count := 1 if tune else learnt.trajectories):
-            is_glide = rng.random() < learnt.glides
-            slot, acceptance, *counts = self._travel(rng, learnt, is_glide, journey.slot, tune)
-            totals = (a + b for a, b in zip(counts, journey[2:], strict=True))
-            journey = Journey(slot, journey.acceptance + acceptance / count, *totals)
+        count, depth = (1, learnt.depth) if tune else (learnt.trajectories, DEEPEST)
+        schedule = count, learnt.glides, learnt.step_size, depth
+        journey = trajectories.travel(rng.random(), self._pinned(learnt.metric), *schedule)
         point, variables = phases.points[journey.slot].copy(), variables.copy()
         variables[posterior.moved], self._last = point[VARIABLES], point
         resting = Resting(variables, point, float(phases.log_density[journey.slot]))
         if tune:
-            metric, learnt = (
-                learnt.metric,
-                tuning.update(rng, posterior, learnt, Record(variables, is_glide, journey)),
-            )
+            metric, record = learnt.metric, Record(variables, bool(journey.glides), journey)
+            learnt = tuning.update(rng, posterior, learnt, record)
             resting = resting if learnt.metric is metric else None
         return variables, journey, Memory(learnt, resting, draws + 1)
-
-    def _travel(
-        self, rng: np.random.Generator, learnt: Tuning, is_glide: bool, slot: int, tune: bool
-    ) -> Journey:
-        size = learnt.step_size * (1 + JITTER * (2 * rng.random() - 1))
-        arguments = rng, self.posterior.transport, learnt.metric, self.posterior.phases, slot
-        if not is_glide:
-            return trajectories.no_u_turn(*arguments, size, learnt.depth if tune else DEEPEST)
-        duration = QUARTER * (2 + 2 * rng.random()) / 3
-        steps = min(int(duration / size + rng.random()), MOST_STEPS)
-        return trajectories.glide(*arguments, size, max(steps, 1))

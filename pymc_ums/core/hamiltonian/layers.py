@@ -45,7 +45,7 @@ class Layer(NamedTuple):
     """One approximation, and room to work it out. With no states it stands for none."""
 
     states: Array  # their places in the workspace, in the factor's order
-    pool: int  # the address of the function that computes it,
+    pool: int  # the address of the function that computes it (0 if the layer stays prepared),
     pull: int  # and of the one that carries its gradient back,
     seeds: int  # from this place in the workspace,
     parents: Array  # to these
@@ -124,7 +124,7 @@ def whiten(layer: Layer, u: Array, workspace: Array) -> None:
 def pull_back(layer: Layer, workspace: Array, gradient: Array, d_u: Array) -> bool:
     """After `colour`, carry the gradient in the states to the innovations and to the parents.
 
-    The log determinant's gradient joins it. This undoes the work of `prepare`.
+    The log determinant's gradient joins it. If there are parents, this undoes `prepare`.
     """
     n, pattern, sides, d_sides = layer.states.size, layer.pattern, layer.sides[0], layer.sides[1]
     root, y, x = layer.scratch[0], layer.scratch[1][:n], layer.scratch[2][:n]
@@ -132,8 +132,9 @@ def pull_back(layer: Layer, workspace: Array, gradient: Array, d_u: Array) -> bo
     for j in range(U(n)):
         d_u[j] = gradient[layer.states[j]]
     sparse.solve(pattern, lower, d_u)
-    d_lower[:] = 0.0
-    sparse.subtract_outer(pattern, d_lower, x, d_u)
+    if layer.pull:
+        d_lower[:] = 0.0
+        sparse.subtract_outer(pattern, d_lower, x, d_u)
     for j in range(U(n)):
         d_diagonal[j] = d_u[j] * y[j]  # for now, the gradient in the root
         d_u[j] *= root[j]

@@ -3,6 +3,8 @@
 For a Gaussian law the two together give the covariance exactly, from very few draws.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pymc_ums.core.hamiltonian.metric import Metric, Stretch
@@ -10,6 +12,7 @@ from pymc_ums.core.numerics.jit import Array
 
 NOTABLE = 1.25  # the least factor for which a direction is kept
 FEWEST = 8  # draws from which directions are sought
+REACH = 50  # over the number of draws: by how many sds a scale may exceed their sd
 RIDGE = 1e-5
 
 
@@ -22,7 +25,7 @@ def from_gradient(y: Array, gradient: Array, parameters: int) -> Metric:
 
 def fit(y: Array, gradient: Array, parameters: int, old: Metric) -> Metric:
     """To rows of coordinates and of the gradients at them."""
-    scale = _spread(y, gradient)
+    scale = _spread(y, gradient, len(y))
     scale = np.where(np.isfinite(scale) & (scale > 0), scale, old.scale)
     x, g = (y - y.mean(axis=0)) / scale, gradient * scale
     narrow = _stretch(x[:, :parameters], g[:, :parameters])
@@ -33,15 +36,26 @@ def fit(y: Array, gradient: Array, parameters: int, old: Metric) -> Metric:
     return Metric(y.mean(axis=0) + scale * narrow(wide(shift, 1), 1), scale, narrow, wide)
 
 
-def normality(metric: Metric, y: Array, gradient: Array) -> float:
-    """The lowest correlation of a position with minus its gradient. It is 1 for a normal law."""
+class Fit(NamedTuple):
+    """A metric, and how near to a standard normal law it brings the draws."""
+
+    metric: Metric
+    normality: float  # the lowest correlation of a position with minus its gradient
+    misfit: float  # the variance of the force, summed over the coordinates
+
+
+def judged(metric: Metric, y: Array, gradient: Array) -> Fit:
+    """By rows of coordinates and of the gradients at them."""
     x, g = metric.position(y), metric.wide(metric.narrow(gradient * metric.scale, 1), 1)
     x, g = x - x.mean(axis=0), g - g.mean(axis=0)
-    return float(np.min(-np.mean(x * g, axis=0) / (x.std(axis=0) * g.std(axis=0))))
+    correlations = -np.mean(x * g, axis=0) / (x.std(axis=0) * g.std(axis=0))
+    return Fit(metric, float(correlations.min()), float((x + g).var(axis=0).sum()))
 
 
-def _spread(x: Array, gradient: Array) -> Array:
-    return np.sqrt(x.std(axis=0) / gradient.std(axis=0))
+def _spread(x: Array, gradient: Array, draws: float) -> Array:
+    """At most the sd, were the ``draws`` many. In a straight tail it would be infinite."""
+    sd = x.std(axis=0)
+    return np.minimum(np.sqrt(sd / gradient.std(axis=0)), (1 + REACH / draws) * sd)
 
 
 def _stretch(x: Array, g: Array) -> Stretch:
@@ -52,7 +66,7 @@ def _stretch(x: Array, g: Array) -> Stretch:
     split = count if count > 1.5 * size + FEWEST else 2 * count // 3
     directions = _directions(x[:split], g[:split])
     fresh = slice(split % count, None)
-    factors = _spread(x[fresh] @ directions.T, g[fresh] @ directions.T)
+    factors = _spread(x[fresh] @ directions.T, g[fresh] @ directions.T, len(x[fresh]) / size)
     least = np.log(NOTABLE) + (split < count) / np.sqrt(len(x[fresh]))
     kept = np.isfinite(np.log(factors)) & (np.abs(np.log(factors)) > least)
     return Stretch(np.ascontiguousarray(directions[kept]), factors[kept])

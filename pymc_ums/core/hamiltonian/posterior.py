@@ -10,7 +10,7 @@ from scipy import sparse
 from pymc_ums.core.gaussian.sparse import Pattern
 from pymc_ums.core.hamiltonian import layers, transport
 from pymc_ums.core.hamiltonian.layers import Layer, Numbers, Recipe
-from pymc_ums.core.hamiltonian.trajectories import SLOTS, Phases
+from pymc_ums.core.hamiltonian.trajectories import DEEPEST, SLOTS, Phases
 from pymc_ums.core.hamiltonian.transport import MOST_LAYERS, Transport
 from pymc_ums.core.numerics.jit import Array, Index
 
@@ -20,7 +20,6 @@ class Learning(IntEnum):
 
     DIAGONAL = 1  # a precision and a linear term for each
     DENSE = 2  # a matrix, and linear terms
-    TAIL = 3  # for residuals with heavy tails: a factor for the precision that each has at zero
 
 
 class Predictors(NamedTuple):
@@ -36,8 +35,6 @@ class Predictors(NamedTuple):
     state: Index  # its place in the workspace, or -1
     source: Index
     scale: Array
-    weight_source: Index  # likewise by row, for the precision that a `TAIL` has at zero
-    weight_scale: Array
 
 
 class Blueprint(NamedTuple):
@@ -96,8 +93,9 @@ class Posterior:
         stack = (*self.layers, *[_layer(_NOTHING, 0, 0)] * (MOST_LAYERS - len(blueprints)))
         parameters, size = _unsigned(layout.parameters), self.moved.size
         self.transport = Transport(addresses[0], self.workspace, self.gradient, parameters, stack)
-        points = np.zeros((SLOTS, 4, size))
-        self.phases = Phases(points, np.zeros(SLOTS), _unsigned(self.moved), np.zeros(size))
+        self._live = self.transport
+        points, tree = np.zeros((SLOTS, 4, size)), np.zeros((DEEPEST + 2, 2), np.intp)
+        self.phases = Phases(points, np.zeros(SLOTS), _unsigned(self.moved), np.zeros(size), tree)
         ends = np.cumsum([parameters.size, *(x.states.size for x in blueprints)])
         self.innovations = [slice(*ends[i : i + 2]) for i in range(len(blueprints))]
         """Each layer's place among the coordinates."""
@@ -111,6 +109,18 @@ class Posterior:
         recipe.base[:] = np.bincount(blueprint.number[:fixed], scale[:fixed], recipe.base.size)
         recipe.base[:n] += data.ridge
         recipe.base[-n:] += data.ridge * self.workspace[self.layout.centres][blueprint.states]
+        if not self.layers[i].pool:
+            layers.prepare(self.layers[i], self.workspace)
+
+    def freeze(self, is_frozen: bool) -> None:
+        """Hold the layers as they are at the centres, or let them follow the variables again."""
+        self.transport = live = self._live
+        if is_frozen:
+            self.variables[:] = self.workspace[self.layout.centres]
+            for layer in self.layers:
+                layers.prepare(layer, self.workspace)
+            held = tuple(layer._replace(pool=0, pull=0) for layer in live.layers)
+            self.transport = live._replace(layers=held)
 
     def coordinates(self, variables: Array) -> Array:
         """The parameters and the innovations."""
@@ -123,12 +133,11 @@ class Posterior:
         gradient = np.zeros(y.size)
         return transport.log_density(self.transport, y, gradient), gradient
 
-    def predictors(self, i: int) -> tuple[Array, Array]:
-        """A layer's and their weights, at the variables for which it was last prepared."""
+    def predictors(self, i: int) -> Array:
+        """A layer's, at the variables for which it was last prepared."""
         x, states = self.blueprints[i].predictors, np.append(self.variables, 1.0)
         values = x.scale * self.layers[i].tape[0, x.source] * states[x.state]
-        weights = x.weight_scale * self.layers[i].tape[0, x.weight_source]
-        return np.bincount(x.row, values, x.ends[-1]), weights
+        return np.bincount(x.row, values, x.ends[-1])
 
     def diagonal(self, i: int, variables: Array) -> Array:
         """Of a layer's precision."""
@@ -167,5 +176,5 @@ _NONE = np.zeros(0, np.intp)
 _NOTHING = Blueprint(
     *(_NONE, 0, 0, _NONE, Pattern(_unsigned(_NONE), _unsigned(_NONE), _NONE, _unsigned(_NONE)), 0),
     *(_NONE, _NONE, _NONE, _NONE, sparse.csr_array((0, 1))),
-    Predictors(_NONE, (), 0, _NONE, _NONE, _NONE, np.zeros(0), _NONE, np.zeros(0)),
+    Predictors(_NONE, (), 0, _NONE, _NONE, _NONE, np.zeros(0)),
 )

@@ -37,20 +37,11 @@ def learn(
         y = posterior.coordinates(variables)
         if np.isfinite(posterior.at(y)[0]):
             points.append(y)
-            readings.append([*posterior.predictors(i), posterior.gradient[nudged].copy()])
+            readings.append([posterior.predictors(i), posterior.gradient[nudged].copy()])
     precision, linear = list(old.precision), old.linear.copy()
     for k, (first, last) in enumerate(pairwise(predictors.ends if points else [])):
         part, kind = slice(nudged.start + first, nudged.start + last), predictors.kinds[k]
-        values, weights, slopes = np.array([[x[first:last] for x in y] for y in readings]).swapaxes(
-            0, 1
-        )
-        if kind == Learning.TAIL:
-            # The factor that gives the slopes their size. It is the EM algorithm's for an outlier.
-            factor = np.sqrt(
-                np.sum(slopes**2 / weights, axis=0) / np.sum(values**2 * weights, axis=0)
-            )
-            precision[k] = np.where(factor > 0, np.minimum(factor, 1), 1)
-            continue
+        values, slopes = np.array([[x[first:last] for x in y] for y in readings]).swapaxes(0, 1)
         mean = values.mean(axis=0)
         reach = np.maximum(values.std(axis=0), SHORT_NUDGE * np.maximum(1, 1e-4 * np.abs(mean)))
         if kind == Learning.DENSE:

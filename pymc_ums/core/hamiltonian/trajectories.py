@@ -13,9 +13,14 @@ from pymc_ums.core.hamiltonian import metric as metrics
 from pymc_ums.core.hamiltonian.layers import dot
 from pymc_ums.core.hamiltonian.metric import Metric
 from pymc_ums.core.hamiltonian.transport import Transport, log_density
-from pymc_ums.core.numerics.jit import Array, helper, in_place, kernel, reduction_in_place
+from pymc_ums.core.numerics import noise
+from pymc_ums.core.numerics.jit import Array, helper, in_place, reduction_in_place
+from pymc_ums.core.numerics.pointers import Pinned, contents
 
 DEEPEST = 10
+MOST_STEPS = 1 << DEEPEST
+JITTER = 0.2  # of a step's size, so that no orbit resonates with it
+QUARTER = np.pi / 2  # of an orbit: the mean time of a glide. It renews a standard normal position.
 DIVERGENT = 1000.0  # the error in the energy at which a trajectory is given up
 POSITION, MOMENTUM, FORCE, VARIABLES = range(4)
 """The rows of a phase point. The force is the gradient beyond a standard normal's."""
@@ -29,15 +34,17 @@ class Phases(NamedTuple):
     log_density: Array
     moved: Array  # the places of `VARIABLES` in the workspace
     y: Array  # scratch
+    ends: Array  # (DEEPEST + 2, 2): slots at the ends of the tree, and of subtrees yet to join
 
 
 class Journey(NamedTuple):
-    """What a trajectory came to."""
+    """What some trajectories came to."""
 
     slot: int  # of the draw
     acceptance: float  # the probability; for a tree, its mean over the steps
     steps: int
     divergences: int
+    glides: int = 0
 
 
 @in_place
@@ -108,38 +115,38 @@ def _free(ends: Array, draw: int, proposal: int) -> int:
 
 
 @helper
-def _set_off(rng: np.random.Generator, phases: Phases, slot: int) -> float:
+def _set_off(key: float, phases: Phases, slot: int) -> float:
     """Draw a momentum, and return the energy."""
     momentum = phases.points[slot, MOMENTUM]
-    for j in range(momentum.size):
-        momentum[j] = rng.standard_normal()
+    noise.fill_normals(key, momentum)
     return 0.5 * dot(momentum, momentum) - phases.log_density[slot]
 
 
-@kernel
-def glide(
-    rng: np.random.Generator,
+@helper
+def _glide(
+    key: float,
     transport: Transport,
     metric: Metric,
     phases: Phases,
     slot: int,
     size: float,
-    steps: int,
 ) -> Journey:
-    """Propose the end of so many steps, from a phase point that `evaluate` has filled in."""
-    energy, last, gain = _set_off(rng, phases, slot), slot, 0.0
+    """Propose the point after about a quarter of an orbit."""
+    duration = QUARTER * (2 + 2 * noise.key(key, 1)) / 3
+    steps = max(int(min(duration / size + noise.key(key, 2), MOST_STEPS)), 1)
+    energy, last, gain = _set_off(noise.key(key, 0), phases, slot), slot, 0.0
     for k in range(steps):
         new = (slot + 1 + k % 2) % SLOTS
         gain, last = energy - _step(transport, metric, phases, last, new, size), new
         if not gain > -DIVERGENT:
-            return Journey(slot, 0.0, k + 1, 1)
+            return Journey(slot, 0.0, k + 1, 1, 1)
     acceptance = np.exp(min(gain, 0.0))
-    return Journey(last if rng.random() < acceptance else slot, acceptance, steps, 0)
+    return Journey(last if noise.key(key, 3) < acceptance else slot, acceptance, steps, 0, 1)
 
 
-@kernel
-def no_u_turn(
-    rng: np.random.Generator,
+@helper
+def _no_u_turn(
+    key: float,
     transport: Transport,
     metric: Metric,
     phases: Phases,
@@ -148,31 +155,53 @@ def no_u_turn(
     deepest: int,
 ) -> Journey:
     """Hoffman and Gelman's tree, with multinomial draws and Stan's tests across each join."""
-    points, energy = phases.points, _set_off(rng, phases, slot)
-    ends = np.full((DEEPEST + 2, 2), -1)  # of the tree, and of the subtrees that are being joined
+    points, ends, energy = phases.points, phases.ends, _set_off(noise.key(key, 0), phases, slot)
+    for_signs, for_leaves, for_trees = noise.key(key, 1), noise.key(key, 2), noise.key(key, 3)
+    ends[:] = -1
     ends[0, :], log_weight, sign, accepted, steps = slot, 0.0, 1.0, 0.0, 0
     for depth in range(deepest):
-        if rng.random() < 0.5:
+        if noise.key(for_signs, depth) < 0.5:
             ends[0, 0], ends[0, 1], sign = ends[0, 1], ends[0, 0], -sign
         proposal, log_new, top = slot, -np.inf, 0
         for leaf in range(1, 1 + (1 << depth)):
             new, steps = _free(ends, slot, proposal), steps + 1
             gain = energy - _step(transport, metric, phases, ends[top, 1], new, sign * size)
             if not gain > -DIVERGENT:
-                return Journey(slot, accepted / steps, steps, 1)
+                return Journey(slot, accepted / steps, steps, 1, 0)
             accepted += np.exp(min(gain, 0.0))
             log_new = np.logaddexp(log_new, gain)
-            if rng.random() < np.exp(gain - log_new):
+            if noise.key(for_leaves, steps) < np.exp(gain - log_new):
                 proposal = new
             top += 1
             ends[top, :], count = new, leaf
             while count % 2 == 0:
                 if _join(points, ends, top, sign):
-                    return Journey(slot, accepted / steps, steps, 0)
+                    return Journey(slot, accepted / steps, steps, 0, 0)
                 top, count = top - 1, count // 2
-        if rng.random() < np.exp(log_new - log_weight):
+        if noise.key(for_trees, depth) < np.exp(log_new - log_weight):
             slot = proposal
         log_weight = np.logaddexp(log_weight, log_new)
         if _join(points, ends, 1, sign):
             break
-    return Journey(slot, accepted / steps, steps, 0)
+    return Journey(slot, accepted / steps, steps, 0, 0)
+
+
+@in_place
+def travel(
+    key: float, course: Pinned, count: int, glides: float, step_size: float, deepest: int
+) -> Journey:
+    """So many trajectories from slot 0, which `evaluate` has filled in. A share are ``glides``.
+
+    ``course`` holds the transport, the metric and the phases.
+    """
+    transport, metric, phases = contents(course)  # type: ignore[call-arg]
+    slot, acceptance, steps, divergences, glided = 0, 0.0, 0, 0, 0
+    for k in range(count):
+        own, size = noise.key(key, 3 * k), 1 + JITTER * (2 * noise.key(key, 3 * k + 1) - 1)
+        if noise.key(key, 3 * k + 2) < glides:
+            trip = _glide(own, transport, metric, phases, slot, size * step_size)
+        else:
+            trip = _no_u_turn(own, transport, metric, phases, slot, size * step_size, deepest)
+        slot, acceptance, steps = trip.slot, acceptance + trip.acceptance, steps + trip.steps
+        divergences, glided = divergences + trip.divergences, glided + trip.glides
+    return Journey(slot, acceptance / count, steps, divergences, glided)

@@ -32,7 +32,7 @@ def log_density(transport: Transport, y: Array, d_y: Array) -> float:
     first, total = parameters.size, 0.0
     for layer in stack:
         if layer.states.size:
-            total += layers.prepare(layer, workspace)
+            total += layers.prepare(layer, workspace) if layer.pool else 0.0
             layers.colour(layer, y[first : first + layer.states.size], workspace)
             first += layer.states.size
     if not (np.isfinite(total) and call(density, workspace, gradient)):
@@ -49,15 +49,15 @@ def log_density(transport: Transport, y: Array, d_y: Array) -> float:
 
 
 @in_place
-def coordinates(transport: Transport, y: Array) -> float:
-    """Of the variables in the workspace. Return the log determinant of the way back."""
+def coordinates(transport: Transport, y: Array) -> None:
+    """Of the variables in the workspace."""
     workspace, parameters = transport.workspace, transport.parameters
     for k in range(U(parameters.size)):
         y[k] = workspace[parameters[k]]
-    first, total = parameters.size, 0.0
+    first = parameters.size
     for layer in transport.layers:
+        if layer.pool:
+            layers.prepare(layer, workspace)
         if layer.states.size:
-            total += layers.prepare(layer, workspace)
             layers.whiten(layer, y[first : first + layer.states.size], workspace)
             first += layer.states.size
-    return total

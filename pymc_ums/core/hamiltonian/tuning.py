@@ -8,6 +8,7 @@ from scipy import stats
 
 from pymc_ums.core.hamiltonian import metric_fit, pseudo_data
 from pymc_ums.core.hamiltonian.metric import Metric
+from pymc_ums.core.hamiltonian.metric_fit import Fit
 from pymc_ums.core.hamiltonian.posterior import Posterior, PseudoData
 from pymc_ums.core.hamiltonian.trajectories import DEEPEST, Journey
 from pymc_ums.core.numerics.jit import Array
@@ -26,11 +27,13 @@ class Settings(NamedTuple):
     acceptance: tuple[float, float] = (0.8, 0.9)  # the aim, and that for a rough posterior,
     normality: float = 0.45  # which has less than this, or in which
     divergent: float = 0.02  # this share of trajectories diverge
+    frozen: tuple[float, float] = (0.8, 2.0)  # the least normality, and the most misfit by ratio,
+    fewest_frozen: int = 60  # and the draws, with which layers cease to follow the parameters
     first_step: float = 0.25
     longest_step: float = 1.1  # three of them make half an orbit
     glides: tuple[float, float, float] = (0.0, 0.5, 0.9)  # shares: no use, on trial, of use
     slowest: int = 8  # variables, by which the two kinds of trajectory are compared
-    inefficiency: float = 3.0  # beyond which a draw takes several trajectories
+    inefficiency: tuple[float, float] = (1.2, 3.0)  # see `finish`
     fewest_trajectories: tuple[int, int] = (1, 4)  # if rough, as tuning seldom sees its tails
     most_trajectories: int = 16
     most_steps: int = 512  # in a draw, beyond which it gets no further trajectory
@@ -62,6 +65,7 @@ class Tuning(NamedTuple):
     glides: float  # the share of trajectories that are no tree
     window: tuple[Record, ...]  # recent draws
     is_rough: bool = False  # then it takes shorter steps, and no glides
+    is_frozen: bool = False  # see `Posterior.freeze`
 
     @property
     def depth(self) -> int:
@@ -75,6 +79,7 @@ def begin(
     """Fit the layers at the first parameters. With ``jump`` the states go to a draw from them."""
     start, data = variables, [pseudo_data.blank(posterior, i) for i in range(len(posterior.layers))]
     posterior.workspace[posterior.layout.centres] = variables
+    posterior.freeze(False)
     for i, blank in enumerate(data):
         posterior.load(i, blank)
     for _ in range(SETTINGS.newton_steps):
@@ -108,7 +113,7 @@ def update(
     most = min(SETTINGS.most_kept, max(SETTINGS.most_numbers // record.variables.size, 32))
     window = (*tuning.window, record)[-min(most, max(SETTINGS.first_window, 3 * draws // 5)) :]
     tuning = tuning._replace(
-        step_size=step, mean_log_step=mean, since_refit=count, draws=draws, window=window
+        step_size=float(step), mean_log_step=mean, since_refit=count, draws=draws, window=window
     )
     return _refit(rng, posterior, tuning) if draws == tuning.next_refit else tuning
 
@@ -116,10 +121,12 @@ def update(
 def finish(tuning: Tuning) -> Tuning:
     """Freeze the step size, and choose the trajectories that make a draw.
 
-    A slow chain has a longer memory than one lag shows, so their number grows with a square.
+    They aim at nearly independent draws. A slow chain has a longer memory than one lag shows, so
+    for that their number grows with a square.
     """
     glides, factor = _choose(tuning.window, tuning.is_rough)
-    trajectories = round((factor / SETTINGS.inefficiency) ** 2)
+    aim, slow = SETTINGS.inefficiency
+    trajectories = round(max(factor / aim, (factor / slow) ** 2))
     trajectories = min(
         max(trajectories, SETTINGS.fewest_trajectories[tuning.is_rough]), SETTINGS.most_trajectories
     )
@@ -138,6 +145,7 @@ def _choose(window: Sequence[Record], is_rough: bool) -> tuple[float, float]:
     if len(window) < SETTINGS.early:
         return never, 1.0
     ranks = stats.rankdata([x.variables for x in window], axis=0)
+    ranks = np.hstack([ranks, np.abs(ranks - ranks.mean(axis=0))])  # which the tails follow
     ranks = ranks[:, np.ptp(ranks, axis=0) > 0]
     renewed = np.diff(ranks, axis=0) ** 2 / (2 * ranks.var(axis=0))
     slowest = np.argsort(renewed.mean(axis=0))[: SETTINGS.slowest]
@@ -156,28 +164,48 @@ def load(posterior: Posterior, tuning: Tuning) -> None:
     posterior.workspace[posterior.layout.centres] = tuning.centres
     for i, data in enumerate(tuning.data):
         posterior.load(i, data)
+    posterior.freeze(tuning.is_frozen)
 
 
 def _refit(rng: np.random.Generator, posterior: Posterior, tuning: Tuning) -> Tuning:
     draws = np.array([x.variables for x in tuning.window])
     following = max(tuning.draws + SETTINGS.first_window, int(SETTINGS.growth * tuning.draws))
     kept = tuning._replace(next_refit=following, since_refit=0)
+    posterior.freeze(False)
     data = _relearn(rng, posterior, draws, list(tuning.data))
-    y, gradients = np.empty((2, len(draws), posterior.moved.size))
-    densities = np.empty(len(draws))
-    for k, variables in enumerate(draws):
-        y[k] = posterior.coordinates(variables)
-        densities[k], gradients[k] = posterior.at(y[k])
-    if not np.isfinite(densities).all():
+    if (fit := _fit(posterior, draws, tuning.metric)) is None:
         load(posterior, tuning)
         return kept
-    metric = metric_fit.fit(y, gradients, posterior.layout.parameters.size, tuning.metric)
     if tuning.draws > SETTINGS.early:
         divergent = np.mean([x.journey.divergences for x in tuning.window])
-        is_normal = metric_fit.normality(metric, y, gradients) > SETTINGS.normality
-        is_rough = bool(divergent > SETTINGS.divergent or not is_normal)
+        is_rough = bool(divergent > SETTINGS.divergent or not fit.normality > SETTINGS.normality)
         kept = kept._replace(is_rough=is_rough, glides=SETTINGS.glides[not is_rough])
-    return kept._replace(centres=draws.mean(axis=0), data=tuple(data), metric=metric)
+    frozen = _frozen(posterior, draws, fit)
+    metric, centres = (frozen or fit).metric, draws.mean(axis=0)
+    return kept._replace(centres=centres, data=tuple(data), metric=metric, is_frozen=bool(frozen))
+
+
+def _fit(posterior: Posterior, draws: Array, old: Metric) -> Fit | None:
+    """None if a draw has no finite density under the posterior's present layers."""
+    y, gradients = np.empty((2, len(draws), posterior.moved.size))
+    for k, variables in enumerate(draws):
+        y[k] = posterior.coordinates(variables)
+        density, gradients[k] = posterior.at(y[k])
+        if not np.isfinite(density):
+            return None
+    metric = metric_fit.fit(y, gradients, posterior.layout.parameters.size, old)
+    return metric_fit.judged(metric, y, gradients)
+
+
+def _frozen(posterior: Posterior, draws: Array, live: Fit) -> Fit | None:
+    """The fit with frozen layers, if the data are so rich that it is about as good."""
+    normality, ratio = SETTINGS.frozen
+    is_live = any(layer.pool for layer in posterior.layers)
+    if not (is_live and len(draws) >= SETTINGS.fewest_frozen and live.normality > normality):
+        return None
+    posterior.freeze(True)
+    fit = _fit(posterior, draws, live.metric)
+    return fit if fit and fit.normality > normality and fit.misfit < ratio * live.misfit else None
 
 
 def _relearn(

@@ -22,8 +22,8 @@ from pymc_ums.core.numerics import simd, special
 
 
 @cache
-def _library() -> bytes:
-    """Numba's cache does not notice a change in a function that a loop calls."""
+def library() -> bytes:
+    """For the key of a loop. Numba's cache does not notice a change in a function that a loop calls."""
     return "".join(map(inspect.getsource, (jit, simd, special))).encode()
 
 
@@ -34,7 +34,7 @@ def compiled(source: str, signature: tuple[Any, ...], folder: Path) -> ModuleTyp
     Numba's cache needs a file, which goes in ``folder``.
     """
     text = HEADER + source
-    name = f"pymc_ums_loop_{hashlib.sha256(_library() + text.encode()).hexdigest()[:32]}"
+    name = f"pymc_ums_loop_{hashlib.sha256(library() + text.encode()).hexdigest()[:32]}"
     file = folder / f"{name}.py"
     module = sys.modules[name] = ModuleType(name)
     exec(compile(text, file, "exec"), module.__dict__)
