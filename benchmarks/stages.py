@@ -37,7 +37,7 @@ def stages(case):
     """By stage, the seconds that it takes in a sweep, and its floor."""
     step, point = tuned(cases.HEADLINE[case](), 1000)
     whole = min(sweep_seconds(step, point, 1000) for _ in range(5))
-    state, tuning = step._sampler._latest, step.memory.tuning
+    state, tuning = step._direct.sampler._latest, step.memory.tuning
     h, (plan,), (term,), prior = state.h, tuning.plans, state.model.terms, state.model.prior
     pseudo, factor = state.approximation.pseudo, state.approximation.factor.backward
     u, room, one = noise.normals(step.rng, h.size), np.zeros((3, h.size)), np.zeros(1)
@@ -74,7 +74,10 @@ def stages(case):
             sum(count * seconds(*call) for count, *call in others),
             sum(count for count, *_ in others) * seconds(np.copyto, a, u),
         ),
-        "priors and links": (plan.moves * seconds(step._sampler._compiled._store.fill, 0), 0.0),
+        "priors and links": (
+            plan.moves * seconds(step._direct.sampler._compiled._store.fill, 0),
+            0.0,
+        ),
     }
     spent, floor = np.sum(list(found.values()), axis=0)
     return found | {"Python, copies, rarer moves": (whole - spent, 0.0), "all": (whole, floor)}

@@ -6,16 +6,20 @@ from pytensor.link.numba.linker import NumbaLinker
 
 from pymc_ums.core.moves import given_path
 from pymc_ums.step import planning
-from pymc_ums.step.preparation import prepare
+from pymc_ums.step.direct import prepare
 
 
 @pytest.fixture
 def direct_route(monkeypatch):
     """A refusal stands, and no other route steps in. Kernels are compiled if a step draws."""
     plan = planning.plan
-    monkeypatch.setattr(
-        planning, "plan", lambda x: prepare(*x) if x.method == "adaptive" else plan(x)
-    )
+
+    def direct(request):
+        return (
+            planning.Plan(prepare(*request), "") if request.method == "adaptive" else plan(request)
+        )
+
+    monkeypatch.setattr(planning, "plan", direct)
     monkeypatch.setattr(planning, "may_turn", lambda request, route: False)
 
 

@@ -51,14 +51,15 @@ class Conditional(NamedTuple, Generic[PriorT, TermT]):
 
 
 class Columns(NamedTuple):
-    """The `Conditional` of a scalar path with one term, as bare numbers.
+    """The `Conditional` of a scalar path with one observed variable, as bare numbers.
 
     In order: the log prior, the series' priors, the five coefficients and the level of the `AR1`,
-    the term's offset and slope, and its form's columns.
+    and each term's offset, slope and form's columns. The terms' predictors are the same.
     """
 
     at: Callable[[Array], list[Column]]  # any values
     varying: list[int]  # the positions of those that depend on the values
+    terms: Callable[[Array, list[Column]], list[Term]]  # from the values and their columns
 
 
 class Layout(NamedTuple):
@@ -89,6 +90,10 @@ class Target(Protocol):
     effects: slice  # the static states, which no block move changes
     watched: Index  # states whose mixing counts, like the parameters', in the number of sweeps
 
+    @property
+    def has_columns(self) -> bool:
+        """Is it a scalar path, seen by one array of observations?"""
+
     def evaluate(self, values: Array) -> Conditional:
         """The model at ``values``. A form that has not changed may be the same object again."""
 
@@ -96,7 +101,7 @@ class Target(Protocol):
         """For (lanes, d) values, each one's `Conditional.log_prior` and `Conditional.prior`."""
 
     def columns(self) -> Columns:
-        """`evaluate` without its objects. Only a scalar path with one term is asked."""
+        """`evaluate` without its objects. It is asked only if it `has_columns`."""
 
     def guesses(self, values: Array) -> list[Array]:
         """For each term, the eta that each observation suggests on its own; NaN where none."""

@@ -21,12 +21,12 @@ from scipy.sparse import issparse
 
 from pymc_ums.errors import UnsupportedModelError
 from pymc_ums.reading import refusals
-from pymc_ums.reading.bounds import walls
-from pymc_ums.reading.evaluation import Evaluator, has_draws, without_draws
-from pymc_ums.reading.graphs import scalar_op
-from pymc_ums.reading.scalar_graphs import in_order, substitute
+from pymc_ums.reading.graphs.bounds import walls
+from pymc_ums.reading.graphs.evaluation import Evaluator, has_draws, without_draws
+from pymc_ums.reading.graphs.questions import scalar_op
+from pymc_ums.reading.graphs.rebuilding import Rebuilder
+from pymc_ums.reading.graphs.rewriting import in_order, substitute
 from pymc_ums.reading.spellings import named_dims
-from pymc_ums.reading.spellings.rebuilding import Rebuilder
 from pymc_ums.reading.vector.linearity import Kind, Linearity
 
 SCATTER = 0.1  # of the points at which graphs are tried, about the model's initial one

@@ -15,7 +15,7 @@ from pytensor.link.numba.linker import NumbaLinker
 from pymc_ums.core.hamiltonian.calls import SIGNATURE
 from pymc_ums.general.vectorised import vectorising
 from pymc_ums.general.whitening import places
-from pymc_ums.reading.scalar_graphs import substitute
+from pymc_ums.reading.graphs.rewriting import substitute
 
 _POINTER = ctypes.POINTER(ctypes.c_double)
 _CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int64, _POINTER, _POINTER)

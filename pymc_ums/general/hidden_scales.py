@@ -1,7 +1,7 @@
 """Give heavy-tailed shocks hidden scales, given which they are Gaussian.
 
-A Student-t or a Laplace law is a mixture of normal ones. Whitened as it stands, it leaves an outlier
-far out in its innovation, or a kink at zero. With its scales as parameters it leaves neither.
+A Student-t or a Laplace law is a mixture of normal ones. Whitened as it stands, it leaves an
+outlier far out in its innovation, or a kink at zero. With its scales as parameters it has neither.
 
 The logp gains the scales' density given the variables. That is a proper law whatever the graph is,
 so a term that was mistaken for one of those laws costs only speed.
@@ -20,8 +20,8 @@ from pymc_ums.core.numerics.jit import Array
 from pymc_ums.general.density import Density
 from pymc_ums.general.grouping import LARGE
 from pymc_ums.general.terms import Square, Terms
-from pymc_ums.reading.graphs import scalar_op, sources
-from pymc_ums.reading.scalar_graphs import in_order, substitute
+from pymc_ums.reading.graphs.questions import scalar_op, sources
+from pymc_ums.reading.graphs.rewriting import in_order, substitute
 
 MOST_PER_STATE = 2
 """Terms. Where a state has more, their sum is nearly Gaussian as it is."""

@@ -13,9 +13,9 @@ from pymc_ums.core.hamiltonian.posterior import Learning
 from pymc_ums.core.numerics.jit import Index
 from pymc_ums.general.density import WithSparse
 from pymc_ums.general.terms import Square, linearised
-from pymc_ums.reading.elementwise import NotElementwiseError
-from pymc_ums.reading.evaluation import Evaluator
-from pymc_ums.reading.graphs import sources
+from pymc_ums.reading.graphs.elementwise import NotElementwiseError
+from pymc_ums.reading.graphs.evaluation import Evaluator
+from pymc_ums.reading.graphs.questions import sources
 from pymc_ums.reading.vector.entries import ONE, Entries, TooManyEntriesError
 from pymc_ums.reading.vector.interpreter import Interpreter, Pool
 from pymc_ums.reading.vector.states import States

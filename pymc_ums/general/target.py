@@ -26,10 +26,10 @@ from pymc_ums.general.functions import Function
 from pymc_ums.general.grouping import LARGE, Grouping
 from pymc_ums.general.unwinding import unwind
 from pymc_ums.general.whitening import Whitening
-from pymc_ums.reading.graphs import interpret, sources
+from pymc_ums.reading.graphs.questions import interpret, sources
+from pymc_ums.reading.graphs.rewriting import rewrite
 from pymc_ums.reading.missing import Imputer
 from pymc_ums.reading.paths import PATH_OPS
-from pymc_ums.reading.scalar_graphs import rewrite
 from pymc_ums.reading.vector.membership import Block, Logp
 
 Point = dict[str, np.ndarray]

@@ -12,8 +12,8 @@ from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.math import Dot
 
 from pymc_ums.general.density import Density, is_buffer
-from pymc_ums.reading.graphs import constant, scalar_op, sources, value_inputs
-from pymc_ums.reading.scalar_graphs import in_order, substitute
+from pymc_ums.reading.graphs.questions import constant, scalar_op, sources, value_inputs
+from pymc_ums.reading.graphs.rewriting import in_order, substitute
 from pymc_ums.reading.vector.linearity import Kind, Linearity, core_op, is_product
 
 MOST_MIXED = 250  # elements

@@ -23,11 +23,11 @@ from pytensor.tensor.math import Sum
 from pymc_ums.core.numerics.jit import Index
 from pymc_ums.general.density import Density, WithSparse, is_buffer
 from pymc_ums.general.rows import MOST_ENTRIES
-from pymc_ums.reading.elementwise import VIEWS, NotElementwiseError
-from pymc_ums.reading.evaluation import Evaluator
-from pymc_ums.reading.graphs import scalar_op, value_inputs
-from pymc_ums.reading.scalar_graphs import in_order, substitute
-from pymc_ums.reading.spellings.rebuilding import NearMiss
+from pymc_ums.reading.graphs.elementwise import VIEWS, NotElementwiseError
+from pymc_ums.reading.graphs.evaluation import Evaluator
+from pymc_ums.reading.graphs.questions import scalar_op, value_inputs
+from pymc_ums.reading.graphs.rebuilding import NearMiss
+from pymc_ums.reading.graphs.rewriting import in_order, substitute
 from pymc_ums.reading.spellings.scans import Steps
 from pymc_ums.reading.vector.entries import ONE, TooManyEntriesError
 from pymc_ums.reading.vector.interpreter import Interpreter, Pool

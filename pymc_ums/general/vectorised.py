@@ -22,7 +22,7 @@ from pytensor.link.numba.linker import NumbaLinker
 
 from pymc_ums.core.numerics import generated, simd, special
 from pymc_ums.core.numerics.jit import Array, helper
-from pymc_ums.reading.graphs import scalar_op
+from pymc_ums.reading.graphs.questions import scalar_op
 
 FEWEST = 32  # elements
 _BEFORE_FUSION = 47.0  # in the order of PyTensor's rewrites, of which earlier ones stabilise

@@ -17,8 +17,8 @@ from pymc_ums.general.density import SCATTER, Density
 from pymc_ums.general.grouping import Group, Grouping
 from pymc_ums.general.rows import Reader, Rows
 from pymc_ums.general.terms import Square, Terms
-from pymc_ums.reading.scalar_graphs import in_order
-from pymc_ums.reading.spellings.rebuilding import Rebuilder
+from pymc_ums.reading.graphs.rebuilding import Rebuilder
+from pymc_ums.reading.graphs.rewriting import in_order
 from pymc_ums.reading.vector.linearity import Kind
 
 DEAREST = 40

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_ums.analysis.draws import Seed, check_count, track
+from pymc_ums.analysis.fitted.draws import Seed, check_count, track
 from pymc_ums.many import storage, workers
 from pymc_ums.many.fingerprints import digest
 

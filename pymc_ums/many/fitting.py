@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from pymc_ums.analysis.draws import Seed, Trace
+from pymc_ums.analysis.fitted.draws import Seed, Trace
 from pymc_ums.many import inputs, sampling
 from pymc_ums.many.batches import Batch, Results
 from pymc_ums.many.building import ModelFunction, build

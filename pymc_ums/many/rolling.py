@@ -15,11 +15,11 @@ from pymc import Model
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_ums.analysis.draws import Seed, Trace, check_count, check_quantiles
-from pymc_ums.analysis.forecasts import forecast
-from pymc_ums.analysis.future import Future
-from pymc_ums.analysis.labels import storable
-from pymc_ums.analysis.variables import Variables, unsupported
+from pymc_ums.analysis.fitted.draws import Seed, Trace, check_count, check_quantiles
+from pymc_ums.analysis.fitted.labels import storable
+from pymc_ums.analysis.fitted.variables import Variables, unsupported
+from pymc_ums.analysis.forecasting.forecasts import forecast
+from pymc_ums.analysis.forecasting.future import Future
 from pymc_ums.core.numerics.jit import Array
 from pymc_ums.many import inputs, sampling, scores
 from pymc_ums.many.batches import Batch
@@ -28,7 +28,7 @@ from pymc_ums.many.fingerprints import content
 from pymc_ums.many.opaque import all_ops, is_library
 from pymc_ums.many.scores import TASK
 from pymc_ums.many.storage import load_dataset
-from pymc_ums.reading.graphs import sources
+from pymc_ums.reading.graphs.questions import sources
 
 NOISY = 0.3  # a simulated score then rests on about ten draws or fewer
 

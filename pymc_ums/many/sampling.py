@@ -20,11 +20,11 @@ from pymc.util import get_untransformed_name, is_transformed_name
 from pytensor.compile.sharedvalue import SharedVariable
 from threadpoolctl import threadpool_limits
 
-from pymc_ums.analysis.draws import Trace
-from pymc_ums.analysis.states import is_direct
+from pymc_ums.analysis.fitted.draws import Trace
+from pymc_ums.analysis.fitted.states import is_direct
 from pymc_ums.many.fingerprints import Fingerprint, digest, fingerprint
 from pymc_ums.reading.dates import as_index
-from pymc_ums.reading.graphs import sources
+from pymc_ums.reading.graphs.questions import sources
 from pymc_ums.step import UnifiedMixtureStep
 
 MOST_KEPT = 8

@@ -8,22 +8,22 @@ import pymc as pm
 import xarray as xr
 from scipy.special import logsumexp
 
-from pymc_ums.analysis.draws import Draw, Draws, Trace
-from pymc_ums.analysis.evaluation import substitute
-from pymc_ums.analysis.filtering import PathFilter
-from pymc_ums.analysis.gaps import PARTLY_MISSING, without_gaps
-from pymc_ums.analysis.generative import Generative
-from pymc_ums.analysis.grid.placement import Transitions
-from pymc_ums.analysis.program import Known, Program
-from pymc_ums.analysis.redrawing import before_imputation
-from pymc_ums.analysis.states import path_filter
-from pymc_ums.analysis.variables import Series, Variables, unsupported
+from pymc_ums.analysis.filters.filtering import PathFilter
+from pymc_ums.analysis.filters.gaps import PARTLY_MISSING, without_gaps
+from pymc_ums.analysis.filters.grid.placement import Transitions
+from pymc_ums.analysis.fitted.draws import Draw, Draws, Trace
+from pymc_ums.analysis.fitted.evaluation import substitute
+from pymc_ums.analysis.fitted.generative import Generative
+from pymc_ums.analysis.fitted.program import Known, Program
+from pymc_ums.analysis.fitted.states import path_filter
+from pymc_ums.analysis.fitted.variables import Series, Variables, unsupported
+from pymc_ums.analysis.forecasting.redrawing import before_imputation
 from pymc_ums.core.numerics.jit import Array
 from pymc_ums.core.target import Conditional
 from pymc_ums.distributions.returns import LeveragedReturnRV
 from pymc_ums.errors import UnsupportedModelError
-from pymc_ums.reading.evaluation import without_draws
-from pymc_ums.reading.graphs import sources
+from pymc_ums.reading.graphs.evaluation import without_draws
+from pymc_ums.reading.graphs.questions import sources
 
 TASK = "score a rolling forecast"
 AIM = 0.05  # for the Monte Carlo error of a simulated score

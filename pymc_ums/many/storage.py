@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_ums.analysis.labels import storable, zone_of
+from pymc_ums.analysis.fitted.labels import storable, zone_of
 
 ENGINE = "h5netcdf"
 _RELABELLED = "relabelled"  # an attribute of coordinates whose own labels netCDF cannot hold

@@ -11,8 +11,8 @@ from pytensor.graph.basic import Variable
 
 from pymc_ums.errors import UnsupportedModelError
 from pymc_ums.reading import selection
-from pymc_ums.reading.evaluation import Evaluator
-from pymc_ums.reading.staging import DataFunction
+from pymc_ums.reading.graphs.evaluation import Evaluator
+from pymc_ums.reading.graphs.staging import DataFunction
 from pymc_ums.reading.structure import Structure
 
 

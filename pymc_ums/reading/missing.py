@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 from pymc.pytensorf import find_rng_nodes, replace_rng_nodes, reseed_rngs
 from pytensor.graph.basic import Variable
 
-from pymc_ums.reading.graphs import interpret
+from pymc_ums.reading.graphs.questions import interpret
 from pymc_ums.reading.structure import Point, Structure
 
 LOG_OF_SMALLEST = -708.0  # a positive draw can underflow to 0, whose log no step could use

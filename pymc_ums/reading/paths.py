@@ -11,7 +11,7 @@ from pytensor.tensor.random.basic import NormalRV
 from pymc_ums.distributions.latent_ops import LatentAR1RV, VaryingLatentAR1RV
 from pymc_ums.errors import UnsupportedModelError
 from pymc_ums.families.base import Tensor
-from pymc_ums.reading.graphs import as_float
+from pymc_ums.reading.graphs.questions import as_float
 from pymc_ums.reading.spellings.chain import ChainRV
 from pymc_ums.reading.spellings.recursions import law_name
 from pymc_ums.reading.spellings.vector_chain import VectorChainRV

@@ -5,24 +5,20 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 from pymc import Model
-from pymc.distributions.multivariate import ZeroSumNormalRV
 from pymc.distributions.timeseries import EulerMaruyamaRV
 from pytensor.graph.basic import Variable
-from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 
 from pymc_ums.distributions.latent import LatentAR1RV
 from pymc_ums.errors import UnsupportedModelError
+from pymc_ums.reading.graphs.rebuilding import quoted
 from pymc_ums.reading.paths import PATH_OPS, SUPPORTED_PATHS
 from pymc_ums.reading.spellings import Respelling, respell
-from pymc_ums.reading.spellings.rebuilding import quoted
 from pymc_ums.reading.structure import Structure
 
 LARGEST_PARAMETER = 128
 """Unless asked to, the step leaves a variable with more elements to a sampler with gradients."""
 MOST_PER_SERIES = 8
-MOST_COORDINATES = 30
-"""Likewise for variables that are not Gaussian, taken together, beyond those of each series."""
-GAUSSIAN = (NormalRV, MvNormalRV, ZeroSumNormalRV, *PATH_OPS)
+SHORT_PATH = 30  # states. Beside a longer path, a respelt one of so few stays a parameter.
 
 Group = tuple[Structure, list[Variable]]
 Shapes = dict[Variable, tuple[int, ...]]
@@ -95,7 +91,7 @@ def _minor_paths(
         return []
     longest = max(shapes[rv][-1] for rv in paths)
     sizes = {rv: math.prod(shapes[rv]) for rv in respelt}
-    if short := [rv for rv in respelt if sizes[rv] <= MOST_COORDINATES < longest]:
+    if short := [rv for rv in respelt if sizes[rv] <= SHORT_PATH < longest]:
         return short
     readable = [rv for rv in paths if isinstance(_structure(respelling.model, rv), Structure)]
     declared = any(rv not in respelt for rv in readable)
@@ -212,20 +208,7 @@ def related(
         else math.prod(shape)
         for rv, shape in shapes.items()
     }
-    movable = {rv for rv in shapes.keys() - paths if sizes[rv] <= LARGEST_PARAMETER}
-    in_law = structure.parents(structure.path)
-    while True:
-        related = _reached(structure, movable)
-        others = [
-            rv
-            for rv in reversed(shapes)
-            if rv in related
-            and rv not in structure.leaves
-            and not isinstance(rv.owner.op, GAUSSIAN)
-        ]
-        if sum(sizes[rv] for rv in others) <= MOST_COORDINATES:
-            return related
-        movable.remove(max(others, key=lambda rv: (sizes[rv], rv not in in_law)))
+    return _reached(structure, {x for x in shapes.keys() - paths if sizes[x] <= LARGEST_PARAMETER})
 
 
 def _reached(structure: Structure, movable: Collection[Variable]) -> set[Variable]:

@@ -19,12 +19,12 @@ from pymc_ums.errors import UnsupportedModelError
 from pymc_ums.families import Affine, Law, Piece
 from pymc_ums.families.general import AnyLaw
 from pymc_ums.pymc_private import default_transform
-from pymc_ums.reading.bounds import walls
-from pymc_ums.reading.general import Density, Factor
-from pymc_ums.reading.graphs import as_float, sources
-from pymc_ums.reading.links import LinkReader
+from pymc_ums.reading.graphs.bounds import walls
+from pymc_ums.reading.graphs.questions import as_float, sources
+from pymc_ums.reading.graphs.shapes import random_shape
 from pymc_ums.reading.paths import read_path
-from pymc_ums.reading.shapes import random_shape
+from pymc_ums.reading.scalar.general import Density, Factor
+from pymc_ums.reading.scalar.links import LinkReader
 
 Point = Mapping[str, np.ndarray]
 _USE_FAMILIES = True  # tests and benchmarks turn it off, to compare the two ways of reading

@@ -11,12 +11,12 @@ from pytensor.graph.basic import Variable
 from pymc_ums.distributions.latent import LatentAR1RV
 from pymc_ums.errors import UnsupportedModelError
 from pymc_ums.reading import refusals, selection
-from pymc_ums.reading.graphs import sources
+from pymc_ums.reading.graphs.questions import sources
+from pymc_ums.reading.graphs.staging import model_data
 from pymc_ums.reading.paths import PATH_OPS
-from pymc_ums.reading.scalar_target import ScalarTarget
+from pymc_ums.reading.scalar.target import ScalarTarget
 from pymc_ums.reading.spellings import Respelling, respell
 from pymc_ums.reading.spellings.shocks import is_gaussian
-from pymc_ums.reading.staging import model_data
 from pymc_ums.reading.structure import Structure
 from pymc_ums.reading.vector import membership
 from pymc_ums.reading.vector.membership import Block

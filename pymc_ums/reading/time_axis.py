@@ -21,9 +21,9 @@ from pytensor.tensor.random.op import RNGConsumerOp
 from pytensor.tensor.shape import SpecifyShape
 
 from pymc_ums.reading.dates import Dates, as_dates, as_index
-from pymc_ums.reading.graphs import value_inputs
+from pymc_ums.reading.graphs.questions import value_inputs
+from pymc_ums.reading.graphs.staging import DataFunction
 from pymc_ums.reading.paths import read_path
-from pymc_ums.reading.staging import DataFunction
 
 FEWEST_ROWS = 10  # with fewer, a shape says nothing about which axis is time
 FEWEST_PERIODS = 4  # from here on it says nothing either: many short series are an ordinary panel

@@ -49,7 +49,7 @@ def claims(var: Variable) -> bool:
         options = arguments.get("compile_kwargs") if arguments else {"mode": "FAST_COMPILE"}
         _latest.clear()
         routes = _decide(model, taken, bool(arguments.get("initvals")), asked, options)
-        moved = (x for route in routes for x in planning.variables_of(route))
+        moved = (x for route in routes for x in route.vars)
         claimed = {model.values_to_rvs[x].name for x in moved}
         _latest.update(taken=taken, claimed=claimed)
         if routes and arguments:
@@ -76,7 +76,9 @@ def _decide(
     if not any(isinstance(rv.owner.op, LatentAR1RV) for rv in free):
         return []
     try:
-        return planning.plan(Request(model, free, False, _method(asked), compile_kwargs))
+        return planning.plan(
+            Request(model, free, False, _method(asked), compile_kwargs)
+        ).announced()
     except Exception as error:
         # The step checks the model at its own initial point, which initvals may be there to avoid.
         # No other sampler would take the options that were given for this one.

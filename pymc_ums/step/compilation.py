@@ -1,17 +1,10 @@
-"""Compile the kernels that a model needs when its step is built, and say so if it takes long.
-
-Left to the first draw, every worker process would compile them for itself.
-"""
+"""Say that kernels are being compiled, as it takes long."""
 
 import logging
 from contextlib import AbstractContextManager
 from typing import Any
 
-import numpy as np
 from numba.core import event
-
-from pymc_ums.core.sampler.chain import Sampler
-from pymc_ums.core.target import Target
 
 _log = logging.getLogger("pymc.ums")
 
@@ -37,9 +30,3 @@ class _Announcer(event.Listener):
 def announcing() -> AbstractContextManager[Any]:
     """A context that logs one line if a kernel is compiled in it."""
     return event.install_listener("numba:compile", _Announcer())
-
-
-def compile_kernels(target: Target, sampler: type[Sampler]) -> None:
-    """Run each move once. Numba specialises on which of the model's columns are scalars."""
-    with announcing(), np.errstate(all="ignore"):
-        sampler(target).rehearse()

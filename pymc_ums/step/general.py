@@ -15,8 +15,8 @@ from pymc_ums.core.numerics.jit import Array
 from pymc_ums.errors import UnsupportedModelError
 from pymc_ums.general.target import GeneralTarget
 from pymc_ums.pymc_private import for_the_caller
-from pymc_ums.reading.spellings.rebuilding import quoted
-from pymc_ums.reading.staging import Snapshot
+from pymc_ums.reading.graphs.rebuilding import quoted
+from pymc_ums.reading.graphs.staging import Snapshot
 from pymc_ums.step import guard
 from pymc_ums.step.compilation import announcing
 from pymc_ums.step.reference import Reference

@@ -11,9 +11,9 @@ import numpy as np
 
 from pymc_ums.core.numerics.jit import Array
 from pymc_ums.errors import UnsupportedModelError
-from pymc_ums.reading.scalar_target import ScalarTarget
+from pymc_ums.reading.graphs.rebuilding import quoted
+from pymc_ums.reading.scalar.target import ScalarTarget
 from pymc_ums.reading.spellings.maps import Point
-from pymc_ums.reading.spellings.rebuilding import quoted
 from pymc_ums.reading.vector.target import VectorTarget
 from pymc_ums.step.reference import Reference
 from pymc_ums.step.translation import Translator

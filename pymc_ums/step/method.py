@@ -16,20 +16,18 @@ from rich.table import Column
 
 from pymc_ums.core.hamiltonian import chain as general_chain
 from pymc_ums.core.hamiltonian import tuning as general_tuning
-from pymc_ums.core.sampler.chain import Sampler
-from pymc_ums.core.tuning.records import Memory
-from pymc_ums.errors import UnsupportedModelError
+from pymc_ums.core.tuning.learnt import Memory
 from pymc_ums.pymc_private import chain_lengths, chain_number
 from pymc_ums.reading import selection
-from pymc_ums.step import automatic, format_1, planning, stalls
+from pymc_ums.step import automatic, formats, planning, stalls
+from pymc_ums.step.direct import DirectRoute
 from pymc_ums.step.frozen import FrozenWatch
 from pymc_ums.step.general import GeneralRoute
 from pymc_ums.step.interrupts import DeferredInterrupt
-from pymc_ums.step.planning import SAMPLERS, Request, Route
-from pymc_ums.step.preparation import Part
+from pymc_ums.step.planning import Plan, Request, Route
 from pymc_ums.step.translation import Written
 
-LONGEST_WAIT = 20  # tuning draws: see `UnifiedMixtureStep._must_wait`
+LONGEST_WAIT = 20  # tuning draws: see `DirectRoute.has_no_data_yet`
 PROGRESS_COLUMNS = {"path_acceptance": "Path acc.", "parameter_acceptance": "Param. acc."}
 
 
@@ -44,8 +42,11 @@ class UnifiedMixtureState(StepMethodState):
     waited: int = 0
     general: general_chain.Memory | None = None  # in place of `memory`, on the general route
 
+    def __getstate__(self) -> dict[str, Any]:
+        return formats.stored(self.__dict__)
+
     def __setstate__(self, fields: dict[str, Any]) -> None:
-        self.__dict__.update(format_1.upgraded(fields))
+        self.__dict__.update(formats.loaded(fields))
 
 
 class UnifiedMixtureStep(BlockedStep):
@@ -101,8 +102,8 @@ class UnifiedMixtureStep(BlockedStep):
     written: Written | None
     waited: int
     general: general_chain.Memory | None
-    _part: Part | None = None
-    _route: GeneralRoute | None = None  # beside a part, it is built once tuning turns to it
+    _direct: DirectRoute | None = None
+    _general: GeneralRoute | None = None  # beside a direct one, it is built once tuning turns to it
     _request: Request | None = None  # if tuning may
     _frozen: FrozenWatch | None
     _chain = 0
@@ -122,7 +123,7 @@ class UnifiedMixtureStep(BlockedStep):
         listed = [vars] if isinstance(vars, Variable) else vars
         allowed = model.free_RVs if listed is None else selection.free_variables(model, listed)
         request = Request(model, allowed, listed is not None, method, compile_kwargs)
-        routes = automatic.already_planned(request) or planning.plan(request)
+        routes = automatic.already_planned(request) or planning.plan(request).announced()
         steps = [cls._on(route) for route in routes]
         if len(steps) == 1:
             if planning.may_turn(request, routes[0]):
@@ -144,12 +145,11 @@ class UnifiedMixtureStep(BlockedStep):
     @classmethod
     def _on(cls, route: Route) -> "UnifiedMixtureStep":
         step = cls._blank()
-        step.vars = list(planning.variables_of(route))
-        if isinstance(route, Part):
-            step._part = route
-            step._target, step._translator, step._guard, step._imputer = route
+        step.vars = list(route.vars)
+        if isinstance(route, DirectRoute):
+            step._direct = route
         else:
-            step._route = route
+            step._general = route
             step._report_divergences()
         return step
 
@@ -173,7 +173,6 @@ class UnifiedMixtureStep(BlockedStep):
     ) -> None:
         self.method = method
         self.rng = get_random_generator(rng)
-        self._sampler: Sampler | None = None
         self.tune = True
         self.reset_tuning()
 
@@ -184,147 +183,103 @@ class UnifiedMixtureStep(BlockedStep):
 
     @sampling_state.setter
     def sampling_state(self, state: Any) -> None:
-        if self._part is None or not self._target.scalar:
-            state = format_1.begun_anew(state, self.sampling_state, self._part is None)
+        if self._direct is None or not self._direct.target.scalar:
+            state = formats.begun_anew(state, self.sampling_state, self._direct is None)
         BlockedStep.sampling_state.fset(self, state)
 
     @property
     def path_vars(self) -> list[Variable]:
         """Those of `vars` that make up the path: the path itself, or its shocks or its states."""
-        count = len((self._translator if self._part else cast(Any, self._route)).path_vars)
+        count = len(cast(Route, self._direct or self._general).path_vars)
         return self.vars[len(self.vars) - count :]
 
     def step(self, point: PointType) -> tuple[PointType, StatsType]:
         """Make one draw. The result has new arrays for `vars`, and the keys in their order."""
         with DeferredInterrupt(), np.errstate(all="ignore"):
-            if self._part is None or self.general or self._turns():
-                return self._draw_by_gradients(point)
-            new, (stats,) = self._draw(point)
-            return new, [stats | {"diverging": False} if self._request else stats]
+            if self._direct is None or self.general or self._turns():
+                new, stats = self._draw_by_gradients(point)
+            else:
+                new, stats = self._draw_directly(self._direct, point)
+            return new, [stats]
 
     def _turns(self) -> bool:
         """Does tuning leave the direct route here?"""
         if not (self.tune and self.memory and self._request):
             return False
-        if not (reason := planning.too_slow(self.memory.tuning, self._lengths[0])):
-            return False
-        try:
-            self._route = planning.general(self._request, reason, self._route)
-        except UnsupportedModelError:
+        reason = planning.too_slow(self.memory.tuning, self._lengths[0])
+        if not (reason and self._has_general_route(reason)):
             return False
         self.reset_tuning()
         return True
 
-    def _draw_by_gradients(self, point: PointType) -> tuple[PointType, StatsType]:
-        if self._route is None:  # a stored state had turned to it
-            assert self._request is not None
-            self._route = planning.general(self._request, "its stored state did")
-        route = self._route
+    def _has_general_route(self, reason: str) -> bool:
+        route = self._general or planning.general(cast(Request, self._request))
+        if isinstance(route, GeneralRoute):
+            self._general = route
+            Plan.by_gradients(route, reason).announced()
+        return self._general is not None
+
+    def _draw_by_gradients(self, point: PointType) -> tuple[PointType, dict[str, Any]]:
+        if self._general is None and not self._has_general_route("its stored state did"):
+            raise ValueError("This sampling_state is of the general route, which the model lacks.")
+        route = cast(GeneralRoute, self._general)
         new, journey, self.general, self.written = route.draw(
             self.rng, route.refreshed(self.general), self.written, point, self.tune
         )
-        if not self.tune:
-            self._frozen = self._frozen or FrozenWatch(route.sampled, self._lengths[1])
-            self._frozen(new)
+        self._check_moving(route, new)
         has_parameters = route.target.posterior.layout.parameters.size
-        stats = {
+        return new, {
             "path_acceptance": journey.acceptance,
             "parameter_acceptance": journey.acceptance if has_parameters else np.nan,
             "sweeps": self.general.tuning.trajectories,
             "warning": None,
             "diverging": journey.divergences > 0,
         }
-        return new, [stats]
 
-    def _draw(self, point: PointType) -> tuple[PointType, StatsType]:
-        target, translator = self._target, self._translator
-        if target.stale or not (self.memory or target.verified):
-            self._refresh()
-        if self._sampler is None:
-            self._sampler = SAMPLERS[self.method](target)
-        self._sampler.chain = self._chain
-        inner = translator.inward(point, self.written)
-        if self._must_wait(inner):
+    def _draw_directly(
+        self, route: DirectRoute, point: PointType
+    ) -> tuple[PointType, dict[str, Any]]:
+        if route.target.stale or not (self.memory or route.target.verified):
+            self.written = None
+            if route.refreshed(self.memory) is None:
+                self.reset_tuning()
+        stats: dict[str, Any] = dict.fromkeys(PROGRESS_COLUMNS, np.nan) | {"sweeps": 0}
+        stats |= {"warning": None, "diverging": False} if self._request else {"warning": None}
+        may_wait = self.tune and not self.memory and self.waited < LONGEST_WAIT
+        if may_wait and route.has_no_data_yet(point):
             self.waited += 1
-            idle = dict.fromkeys(PROGRESS_COLUMNS, np.nan) | {"sweeps": 0, "warning": None}
-            return point | {x.name: point[x.name].copy() for x in self.vars}, [idle]
-        state, info, self.memory = self._sampler.draw(
-            self.rng, self.memory, target.pack(inner), target.states_at(inner), self.tune
+            return point | {x.name: point[x.name].copy() for x in self.vars}, stats
+        route.sampler.chain = self._chain
+        new, info, self.memory, self.written = route.draw(
+            self.rng, self.memory, self.written, point, self.tune
         )
-        new = inner | target.point_of(state.values, state.h)
-        if self._imputer is not None:
-            new.update(self._imputer(self.rng, new))
-        self._guard.visit(point, inner, new)
-        new, self.written = translator.outward(self.rng, new, point)
-        message = None
+        self._check_moving(route, new)
         if not self.tune:
-            self._frozen = self._frozen or FrozenWatch(self._sampled(), self._lengths[1])
-            self._frozen(new)
-            self.watch, message = stalls.watch(self.watch, self.memory, target, state.h, info)
-            message = message and translator.respelling.in_users_words(message)
-        stats = {
-            "path_acceptance": info.path_acceptance,
-            "parameter_acceptance": info.parameter_acceptance,
-            "sweeps": info.sweeps,
-            "warning": message and SamplerWarning(WarningType.BAD_ACCEPTANCE, message, "warn"),
-        }
-        return new, [stats]
+            self.watch, message = route.watched(self.watch, self.memory, info)
+            stats["warning"] = message and SamplerWarning(
+                WarningType.BAD_ACCEPTANCE, message, "warn"
+            )
+        stats["path_acceptance"], stats["parameter_acceptance"], stats["sweeps"] = info[:3]
+        return new, stats
 
-    def _sampled(self) -> dict[str, str]:
-        """The user's name for each of `vars`, but for missing values, which are drawn afresh."""
-        names = self._translator.respelling.original.values_to_rvs
-        missing = {rv.name for rv in self._target.leaves}
-        found = {x.name: names[x].name for x in self._translator.vars}
-        return {key: name for key, name in found.items() if name not in missing}
-
-    def _must_wait(self, inner: PointType) -> bool:
-        """Are the path's data latent, and still where the model starts them?
-
-        A trend whose shocks are all 0 would send the warm start of their log variance far down.
-        """
-        if self.memory or not self.tune or self.waited >= LONGEST_WAIT:
-            return False
-        target, structure = self._target, self._target.structure
-        model, ours = structure.model, {*target.own, *getattr(structure, "members", ())}
-        names = [
-            model.rvs_to_values[rv].name
-            for rv in structure.children
-            if rv in model.free_RVs and rv not in ours and rv not in structure.leaves
-        ]
-        return any(np.allclose(inner[name], target.point[name]) for name in names)
-
-    def _refresh(self) -> None:
-        with self._translator.respelling.naming():
-            if self._target.stale:
-                self._reload()
-            if self.memory or self._target.verified:
-                return
-            self._target.verify()
-        self._guard.probe()
-
-    def _reload(self) -> None:
-        """After ``pm.set_data``. What was learnt stays valid for data of the same shape."""
-        target = self._target
-        before = target.signature
-        self._translator.check()
-        target.reload()
-        self._sampler = self.written = None
-        if target.signature != before:
-            self.reset_tuning()
+    def _check_moving(self, route: Route, point: PointType) -> None:
+        if not self.tune:
+            self._frozen = self._frozen or FrozenWatch(route.sampled, self._lengths[1])
+            self._frozen(point)
 
     def reset_tuning(self) -> None:
         """Forget all that was learnt."""
         self.memory = self.general = self.watch = self.written = None
         self.waited = 0
         self._frozen = None
-        if self._part is not None:
-            self._guard.begin()
+        if self._direct is not None:
+            self._direct.guard.begin()
 
     def stop_tuning(self) -> None:
         """Freeze the moves. From here on each leaves the exact posterior invariant."""
-        if self.tune and self.memory:
+        if self.tune and self.memory and self._direct:
             with DeferredInterrupt(), np.errstate(all="ignore"):
-                tuning = SAMPLERS[self.method](self._target).finish(self.memory.tuning)
+                tuning = self._direct.sampler.finish(self.memory.tuning)
             self.memory = self.memory._replace(tuning=tuning)
         if self.tune and self.general:
             self.general = self.general._replace(tuning=general_tuning.finish(self.general.tuning))

@@ -1,36 +1,30 @@
 """Which variables take which route, and why."""
 
 import logging
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Callable, Sequence
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from pymc import Model
 from pytensor.graph.basic import Variable
 
 from pymc_ums.core.sampler import paper
-from pymc_ums.core.sampler.adaptive import AdaptiveSampler
-from pymc_ums.core.sampler.chain import Sampler
-from pymc_ums.core.tuning.records import AdaptiveTuning, PaperTuning
+from pymc_ums.core.tuning import verdict
+from pymc_ums.core.tuning.learnt import AdaptiveTuning, PaperTuning
 from pymc_ums.errors import UnsupportedModelError
 from pymc_ums.general.target import NothingLatentError
-from pymc_ums.reading.scalar_target import ScalarTarget
-from pymc_ums.reading.spellings.rebuilding import quoted
+from pymc_ums.reading.graphs.rebuilding import quoted
+from pymc_ums.reading.scalar.target import ScalarTarget
 from pymc_ums.reading.vector.target import VectorTarget
-from pymc_ums.step.compilation import compile_kernels
+from pymc_ums.step.direct import SAMPLERS, DirectRoute, prepare
 from pymc_ums.step.general import GeneralRoute
-from pymc_ums.step.preparation import Part, prepare
 from pymc_ums.step.reference import Reference
 
+T = TypeVar("T")
 _log = logging.getLogger("pymc.ums")
-SAMPLERS: dict[str, type[Sampler]] = {"adaptive": AdaptiveSampler, "paper": paper.PaperSampler}
 MOST_PARAMETERS = 20
 """That one proposal of the direct route must move together. Gradients move more of them better."""
 VERDICTS = (200, 400)  # tuning draws, at which the direct route is judged
-MOST_SWEEPS = 40
-"""For an effective draw. From there on gradients are the cheaper."""
-SKEWED_COST = 6  # of a sweep with the skewed approximation, in plain ones
 FEWEST_LEFT = 150  # tuning draws, for the general route
 
 
@@ -44,97 +38,109 @@ class Request(NamedTuple):
     compile_kwargs: dict[str, Any] | None
 
 
-Route = Part | GeneralRoute
+Route = DirectRoute | GeneralRoute
 
 
-def variables_of(route: Route) -> list[Variable]:
-    """The value variables that it moves."""
-    return route.translator.vars if isinstance(route, Part) else route.vars
+class Plan(NamedTuple):
+    """A route for each step, and the line for the log."""
+
+    routes: list[Route]
+    reason: str
+
+    @classmethod
+    def by_gradients(cls, route: GeneralRoute, reason: str) -> "Plan":
+        """With that route alone."""
+        return cls([route], f"the general route, as {reason}. {route.describe()}.")
+
+    def announced(self) -> list[Route]:
+        """Log it."""
+        _log.info("UnifiedMixtureStep takes %s", self.reason)
+        return self.routes
 
 
-def plan(request: Request) -> list[Route]:
-    """A route for each step. The choice is logged."""
+def plan(request: Request) -> Plan:
+    """Raises `UnsupportedModelError` if neither route takes the model."""
     if request.method not in SAMPLERS:
         raise ValueError(f"method is {request.method!r}. Choose 'adaptive' or 'paper'.")
-    try:
-        parts, refusal = prepare(*request), None
-    except UnsupportedModelError as error:
-        if request.method == "paper":
-            raise
-        parts, refusal = [], error
     if request.method == "paper":
-        return [*_compiled(parts, request.method)]
-    rest = _left_over(request, parts)
-    if reason := _cause(refusal) if refusal else _against(request.model, parts, rest):
-        try:
-            return [general(request, reason)]
-        except UnsupportedModelError as error:
-            if refusal:
-                raise _both(refusal, error) from None
-            _log.info("UnifiedMixtureStep takes the direct route, though %s. %s", reason, error)
-            return [*_compiled(parts, request.method)]
-    routes: list[Route] = [*_compiled(parts, request.method)]
-    beside = f" No path bears on {quoted(rest)}, which gradients move." if rest else ""
-    _log.info(
-        "UnifiedMixtureStep takes the direct route, as it has read the whole model.%s", beside
-    )
-    if rest:
-        with suppress(UnsupportedModelError):  # PyMC has steps that need no gradient
-            routes.append(GeneralRoute(request.model, rest, request.compile_kwargs, False))
-    return routes
+        return Plan(_compiled(prepare(*request), "paper"), "the paper's method.")
+    parts = _tried(prepare, *request)
+    if isinstance(parts, Exception):
+        if isinstance(route := general(request), Exception):
+            raise _both(parts, route)
+        return Plan.by_gradients(route, _cause(parts))
+
+    rest, reason = _left_over(request, parts), "as it has read the whole model."
+    if against := _against(request.model, parts, rest):
+        if not isinstance(route := general(request), Exception):
+            return Plan.by_gradients(route, against)
+        rest, reason = [], f"though {against}. {route}"
+    routes = _compiled(parts, request.method)
+    if rest:  # if they have no gradient, PyMC has steps that need none
+        beside = _tried(GeneralRoute, request.model, rest, request.compile_kwargs, False)
+        if not isinstance(beside, Exception):
+            routes.append(beside)
+            reason += f" No path bears on {quoted(rest)}, which gradients move."
+    return Plan(routes, f"the direct route, {reason}")
+
+
+def general(request: Request) -> GeneralRoute | UnsupportedModelError:
+    """The general route for all that is asked for, or why there is none."""
+    model, allowed, explicit, _, compile_kwargs = request
+    route = _tried(GeneralRoute, model, allowed, compile_kwargs)
+    if isinstance(route, Exception) or not explicit:
+        return route
+    if left := [x for x in allowed if model.rvs_to_values[x] not in route.vars]:
+        return UnsupportedModelError(
+            f"{quoted(left)} is discrete. Leave it out of vars, and PyMC will give it a step."
+        )
+    return route
 
 
 def may_turn(request: Request, route: Route) -> bool:
     """Is it a direct route that the general one could stand in for, in the middle of tuning?"""
-    whole = {*request.model.continuous_value_vars} <= {*variables_of(route)}
-    return isinstance(route, Part) and whole and request.method == "adaptive"
+    whole = {*request.model.continuous_value_vars} <= {*route.vars}
+    return isinstance(route, DirectRoute) and whole and request.method == "adaptive"
 
 
 def too_slow(tuning: AdaptiveTuning | PaperTuning, length: int | None) -> str | None:
     """Why to leave the direct route now, in a chain that tunes for ``length`` draws."""
     if not isinstance(tuning, AdaptiveTuning) or tuning.window.draws not in VERDICTS:
         return None
-    factor, is_skewed = tuning.findings.inefficiency, tuning.typical is not None
     if (length or 0) < tuning.window.draws + FEWEST_LEFT:
         return None
-    if factor * (SKEWED_COST if is_skewed else 1) < MOST_SWEEPS:
-        return None
-    kind = "costly sweeps" if is_skewed else "sweeps"
-    return f"the direct one needed {factor:.0f} {kind} for an effective draw in tuning"
+    cost = verdict.too_slow(tuning)
+    return cost and f"the direct one needed {cost} for an effective draw in tuning"
 
 
-def general(request: Request, reason: str, built: GeneralRoute | None = None) -> GeneralRoute:
-    """The general route for all that is asked for, unless it has been ``built``."""
-    model, allowed, explicit, _, compile_kwargs = request
-    route = built or GeneralRoute(model, allowed, compile_kwargs)
-    if explicit and (left := [x for x in allowed if model.rvs_to_values[x] not in route.vars]):
-        raise UnsupportedModelError(
-            f"{quoted(left)} is discrete. Leave it out of vars, and PyMC will give it a step."
-        )
-    _log.info("UnifiedMixtureStep takes the general route, as %s. %s.", reason, route.describe())
-    return route
+def _tried(read: Callable[..., T], *arguments: Any) -> T | UnsupportedModelError:
+    """A reader's refusal as a result."""
+    try:
+        return read(*arguments)
+    except UnsupportedModelError as refusal:
+        return refusal
 
 
-def _left_over(request: Request, parts: Sequence[Part]) -> list[Variable]:
+def _left_over(request: Request, parts: Sequence[DirectRoute]) -> list[Variable]:
     """The continuous variables that no part moves."""
-    taken, values = {x for part in parts for x in part.translator.vars}, request.model.rvs_to_values
+    taken, values = {x for part in parts for x in part.vars}, request.model.rvs_to_values
     return [x for x in request.allowed if values[x] not in taken and x.dtype.startswith("float")]
 
 
-def _against(model: Model, parts: Sequence[Part], rest: Sequence[Variable]) -> str | None:
+def _against(model: Model, parts: Sequence[DirectRoute], rest: Sequence[Variable]) -> str | None:
     """Why the direct route would mix slowly, to judge by the model's structure."""
     if rest:
         seeing = Reference(model).seeing
-        ours = {*seeing([x.name for part in parts for x in part.translator.vars])}
+        ours = {*seeing([x.name for part in parts for x in part.vars])}
         if near := [rv for rv in rest if ours & {*seeing([model.rvs_to_values[rv].name])}]:
             return f"the direct one would leave out {quoted(near)}"
     for a, b in combinations(parts, 2):
-        paths = quoted([model.values_to_rvs[x.translator.path_vars[0]] for x in (a, b)])
+        paths = quoted([model.values_to_rvs[x.path_vars[0]] for x in (a, b)])
         if _names(a) & _names(b):
             return f"{paths} are not jointly Gaussian"
-        if shared := [model.values_to_rvs[x] for x in variables_of(a) if x in variables_of(b)]:
+        if shared := [model.values_to_rvs[x] for x in a.vars if x in b.vars]:
             return f"{paths} share {quoted(shared)}"  # which either would pin down for the other
-    for target, translator, *_ in parts:
+    for target, translator in ((x.target, x.translator) for x in parts):
         layout, structure = target.layout, target.structure
         if layout.shared.size > MOST_PARAMETERS:
             return f"the model has {layout.shared.size} parameters"
@@ -149,7 +155,7 @@ def _has_hyperprior(structure: Any, rv: Variable) -> bool:
     return bool(structure.parents(rv) & {*structure.model.free_RVs})
 
 
-def _names(part: Part) -> set[str]:
+def _names(part: DirectRoute) -> set[str]:
     """Of its paths, and of all that depends on them."""
     structure = part.target.structure
     return {x.name for x in (structure.path, *structure.children)}
@@ -169,13 +175,13 @@ def _both(refusal: Exception, error: Exception) -> UnsupportedModelError:
     return UnsupportedModelError(f"{refusal}{more}")
 
 
-def _compiled(parts: list[Part], method: str) -> list[Part]:
-    for target, translator, *_ in parts:
-        with translator.respelling.naming():
+def _compiled(parts: list[DirectRoute], method: str) -> list[Route]:
+    for part in parts:
+        with part.translator.respelling.naming():
             if method == "paper":
-                _check_for_paper(target)
-            compile_kernels(target, SAMPLERS[method])
-    return parts
+                _check_for_paper(part.target)
+            part.rehearse()
+    return [*parts]
 
 
 def _check_for_paper(target: ScalarTarget | VectorTarget) -> None:

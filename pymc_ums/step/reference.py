@@ -16,11 +16,11 @@ from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.tensor import TensorVariable
 
 from pymc_ums.core.numerics.jit import Array
-from pymc_ums.reading.evaluation import perform, without_draws
-from pymc_ums.reading.graphs import scalar_op
-from pymc_ums.reading.scalar_graphs import in_order
+from pymc_ums.reading.graphs.evaluation import perform, without_draws
+from pymc_ums.reading.graphs.questions import scalar_op
+from pymc_ums.reading.graphs.rewriting import in_order
+from pymc_ums.reading.graphs.staging import unmasked
 from pymc_ums.reading.spellings.named_dims import has_dims
-from pymc_ums.reading.staging import unmasked
 
 _EXACT = (ps.Switch, ps.Cast, ps.Second, ps.Clip, ps.Neg, ps.Abs, ps.Identity, ps.Floor, ps.Ceil)
 _ARITHMETIC = (ps.Add, ps.Sub, ps.Mul, ps.TrueDiv)  # whose 0 is seldom an underflow

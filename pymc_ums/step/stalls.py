@@ -6,8 +6,8 @@ import numpy as np
 
 from pymc_ums.core.numerics.jit import Array, in_place
 from pymc_ums.core.sampler.chain import DrawInfo
-from pymc_ums.core.tuning.records import NOWHERE, AdaptiveTuning, Memory
-from pymc_ums.reading.scalar_target import ScalarTarget
+from pymc_ums.core.tuning.learnt import NOWHERE, AdaptiveTuning, Memory
+from pymc_ums.reading.scalar.target import ScalarTarget
 from pymc_ums.reading.vector.target import VectorTarget
 
 WINDOW = 50  # draws

@@ -7,7 +7,7 @@ import pytest
 from scipy import signal, special, stats
 
 import pymc_ums as ums
-from pymc_ums.analysis.grid import survey
+from pymc_ums.analysis.filters.grid import survey
 from tests.analysis.reference import Quadrature, slow, trace
 
 Y = np.array([0.3, 0.9, -0.2, 0.55, 1.2, 0.1])

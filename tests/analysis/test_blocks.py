@@ -8,9 +8,9 @@ import xarray as xr
 from scipy import special, stats
 
 import pymc_ums as ums
-from pymc_ums.analysis import block_filter
-from pymc_ums.analysis.evidence import bridge
-from pymc_ums.analysis.particles import cloud, passes
+from pymc_ums.analysis.filters import block_filter
+from pymc_ums.analysis.filters.particles import cloud, passes
+from pymc_ums.analysis.reports.evidence import bridge
 from tests.analysis.reference import conditional, simulate_path, slow, trace
 
 pytestmark = pytest.mark.filterwarnings("error:The (particle|states|marginal)")

@@ -11,7 +11,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_ums as ums
-from pymc_ums.analysis.grid import solver
+from pymc_ums.analysis.filters.grid import solver
 from tests.analysis.reference import (
     Quadrature,
     ar1_covariance,

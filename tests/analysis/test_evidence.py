@@ -4,7 +4,7 @@ import pytest
 from scipy import signal, special, stats
 
 import pymc_ums as ums
-from pymc_ums.analysis.evidence import bridge
+from pymc_ums.analysis.reports.evidence import bridge
 from tests.analysis.reference import simulate_path, trace
 
 

@@ -5,8 +5,8 @@ import pytest
 from scipy import integrate, special, stats
 
 import pymc_ums as ums
-from pymc_ums.analysis import normalisation
-from pymc_ums.analysis.variables import Variables
+from pymc_ums.analysis.fitted.variables import Variables
+from pymc_ums.analysis.reports import normalisation
 from tests.analysis.reference import ar1_covariance, slow, trace
 
 Y = np.array([0.7, 1.9, 0.2])

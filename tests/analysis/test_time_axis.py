@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import pymc_ums as ums
-from pymc_ums.analysis.labels import later_dates, local_times, storable
+from pymc_ums.analysis.fitted.labels import later_dates, local_times, storable
 from pymc_ums.reading.dates import as_dates
 from pymc_ums.reading.time_axis import check_time_axis
 from tests.analysis.reference import trace

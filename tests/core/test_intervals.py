@@ -46,6 +46,24 @@ def test_gamma(shape, eta):
     shift = np.log(shape) - eta
     expected = [log_mass(shape, a + shift, b + shift) for a, b in zip(lower, upper, strict=True)]
     np.testing.assert_allclose(ours, expected, rtol=1e-9, atol=1e-8)
+    many = GammaInterval(shape, np.tile(lower, 40), np.tile(upper, 40))  # which makes a table
+    found = many.log_density(np.full((1, 280), eta))[0]
+    np.testing.assert_allclose(found, np.tile(expected, 40), rtol=1e-9, atol=1e-8)
+
+
+@pytest.mark.parametrize("shape", [0.05, 0.6, 1.0, 2.5, 9.0])
+@pytest.mark.parametrize("power", [0.5, 1.0])
+def test_the_table_of_the_gamma_law_is_used_and_is_exact_to_rounding(shape, power):
+    rng = np.random.default_rng(0)
+    eta = rng.normal(3, 1, (1, 3000))
+    y = np.ceil(np.exp(eta[0]) * rng.gamma(shape, 1 / shape, 3000) ** (1 / power))
+    bounds = np.log(np.maximum(y - 0.5, 1)), np.log(y + 0.5)
+    tabulated, plain = (
+        GammaInterval(x, *bounds, power, 0.0) for x in (shape, np.full(3000, shape))
+    )
+    ours, expected = tabulated.log_density(eta), plain.log_density(eta)
+    np.testing.assert_allclose(ours, expected, rtol=1e-12, atol=3e-10)
+    assert np.mean(ours != expected) > 0.8
 
 
 @pytest.mark.parametrize("shape", [0.05, 0.7, 1.0, 3.0])

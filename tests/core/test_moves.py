@@ -21,7 +21,6 @@ from pymc_ums.core.moves import given_path, marginal, metropolis
 from pymc_ums.core.moves.compiled import CompiledMoves, Schedule
 from pymc_ums.core.moves.indicators import Augmentation
 from pymc_ums.core.moves.joint import Block, joint_moves
-from pymc_ums.core.moves.probes import Probes
 from pymc_ums.core.moves.proposals import Components, Funnel, Proposal
 from pymc_ums.core.moves.single_site import single_site_move
 from pymc_ums.core.numerics import jit
@@ -127,36 +126,18 @@ def paper_sweep(target):
     return move
 
 
-def probes():
-    """Their shifts are about as large as the proposal's sd."""
-    ends = np.array([[[1.0, 0.5, 1, 0], [-1, 0, -1, 0.5]], [[0, 0, 0, 2], [0, 0, 0, -2]]])
-    pull = np.array([[1.0, -1, 1, 0.5], [0, 1, -0.5, 1]])
-    return Probes(ends, np.zeros((0, 2)), 0, np.array([0.3, -0.2]), np.full(2, 1.5), pull)
-
-
-def probed(target, fault=0.0):
-    own, pairs = block(target), probes()
-
-    def move(rng, state):
-        now = state.approximation.whiten(state)
-        shift = pairs.shift(pairs.read(state.approximation.approximator, now.u))
-        return joint_moves(rng, now, own, [False] * 2, shift + fault * state.values)[0].state
-
-    return move
-
-
 def compiled(knots, moves, walk_share, count=1, spoil=lambda state: state):
     def prepare(target):
-        schedule, pairs = Schedule(block(target), moves, walk_share), probes()
+        schedule = Schedule(block(target), moves, walk_share)
         spacing = (np.full(N, 1 / 3.5, np.float32), 1.0) if knots else None
-        moves_for = functools.lru_cache(1)(lambda maker: CompiledMoves(start, pairs))
+        moves_for = functools.lru_cache(1)(lambda maker: CompiledMoves(start))
         start = None
 
         def move(rng, state):
             nonlocal start
             start = state
             sweeps = moves_for(state.approximation.approximator)
-            return sweeps(rng, spoil(state), spacing, schedule, pairs, count)[0]
+            return sweeps(rng, spoil(state), spacing, schedule, count)[0]
 
         return move
 
@@ -174,12 +155,11 @@ PATH_MOVES = {
     "Gaussian with knots": blocks_of(3.5, None),
     "single site": lambda target: single_site,
 }
-JOINT_MOVES = {"opposite": joint(False), "walk": joint(True)}
+JOINT_MOVES = {"independent": joint(False), "walk": joint(True)}
 SKEWED_MOVES = {"joint": joint(False), "path": PATH_MOVES["mixture with knots"]}
 SINGLE_MOVES = JOINT_MOVES | {
     "carried": joint(False, carried=True),
     "paper": paper_sweep,
-    "probed": probed,
     "interpolated": interpolated,
     "compiled path": compiled(True, 0, 0.0),
     "compiled joint": compiled(False, 2, 0.0),
@@ -287,13 +267,13 @@ def test_a_dropped_jacobian_of_the_skewed_approximation_is_noticed(monkeypatch):
 
 
 def test_a_dropped_jacobian_of_the_funnel_is_noticed(monkeypatch):
-    right = Proposal.opposite
+    right = Proposal.independent
 
     def wrong(self, rng, x):
         step, log_ratio = right(self, rng, x)
         return step, log_ratio - step @ self.slopes[0, 0]
 
-    monkeypatch.setattr(Proposal, "opposite", wrong)
+    monkeypatch.setattr(Proposal, "independent", wrong)
     assert geweke(joint(False), "usual", 2000, 10, 6) > 2 * checks.Z_LIMIT
 
 
@@ -331,10 +311,6 @@ def test_a_path_that_rounding_has_flattened_is_not_taken_for_a_good_fit(skew, lo
         sound, tiny = (at(np.array([0, 0, x, 0.0])).colour(u) for x in (-15.0, log_sigma))
     assert np.isfinite(sound.log_density)
     assert not tiny.log_density > sound.log_density + 0.01
-
-
-def test_a_shift_that_depends_on_the_values_is_noticed():
-    assert geweke(functools.partial(probed, fault=1.0), "usual", 1, 2000, 2) > checks.Z_LIMIT
 
 
 def test_faults_in_the_compiled_sweep_are_noticed(monkeypatch):
@@ -397,8 +373,8 @@ def test_a_dropped_determinant_is_noticed(monkeypatch):
 
 
 def test_a_dropped_proposal_density_is_noticed(monkeypatch):
-    right = Proposal.opposite
-    monkeypatch.setattr(Proposal, "opposite", lambda *a: (right(*a)[0], np.zeros(len(a[2]))))
+    right = Proposal.independent
+    monkeypatch.setattr(Proposal, "independent", lambda *a: (right(*a)[0], np.zeros(len(a[2]))))
     assert geweke(joint(False), "usual", 2000, 10, 6) > 2 * checks.Z_LIMIT
 
 

@@ -45,7 +45,7 @@ def test_a_chain_that_never_moved_still_gives_a_proposal():
 
 
 @pytest.mark.parametrize("d", [1, 3])
-def test_an_opposite_draw_keeps_a_law_that_is_not_the_proposals(d):
+def test_an_independent_draw_keeps_a_law_that_is_not_the_proposals(d):
     rng, groups = np.random.default_rng(0), 20_000
     one = Proposal.of(
         [Components(np.ones(1), np.full((1, d), 0.3), 2 * np.eye(d)[None])], [False] * d
@@ -53,8 +53,7 @@ def test_an_opposite_draw_keeps_a_law_that_is_not_the_proposals(d):
     proposal = Proposal(*(x if i == 1 else np.repeat(x, groups, 0) for i, x in enumerate(one)))
     x = rng.standard_normal((groups, d))
     for _ in range(5):
-        step, log_ratio = proposal.opposite(rng, x)
-        assert np.corrcoef(x[:, 0], (x + step)[:, 0])[0, 1] < -0.2
+        step, log_ratio = proposal.independent(rng, x)
         log_ratio += 0.5 * (x**2 - (x + step) ** 2).sum(axis=1)
         x = x + step * (log_ratio > -rng.standard_exponential(groups))[:, None]
     assert stats.kstest(x.ravel(), "norm").pvalue > 1e-3

@@ -11,6 +11,7 @@ from pymc_ums.core.hamiltonian import metric_fit, trajectories
 from pymc_ums.core.hamiltonian.calls import SIGNATURE
 from pymc_ums.core.hamiltonian.metric import Metric, Stretch
 from pymc_ums.core.hamiltonian.posterior import Layout, Posterior
+from pymc_ums.core.numerics.pointers import Pinned
 from tests import checks
 
 SHAPE, COUNT = 0.7, 20_000
@@ -27,17 +28,16 @@ def logs_of_gammas(x, out):
     return 0
 
 
-def worst_z(move, size, length):
+def worst_z(glides, size, travel=trajectories.travel):
     rng = np.random.default_rng(0)
     posterior = Posterior(Layout(2, 0, 4, np.arange(2)), [], [logs_of_gammas.address])
     arguments, ends = (posterior.transport, METRIC, posterior.phases), np.empty((COUNT, 2))
-    points = posterior.phases.points
+    points, course = posterior.phases.points, Pinned(arguments)
     starts = np.log(rng.gamma(SHAPE, size=(COUNT, 2)))
     for k, position in enumerate(METRIC.position(starts)):
-        points[slot := 0, trajectories.POSITION] = position
-        trajectories.evaluate(*arguments, slot)
-        for _ in range(3):
-            slot = move(rng, *arguments, slot, size, length).slot
+        points[0, trajectories.POSITION] = position
+        trajectories.evaluate(*arguments, 0)
+        slot = travel(rng.random(), course, 3, glides, size, 8).slot
         ends[k] = points[slot, trajectories.VARIABLES]
     assert np.mean(np.abs(ends - starts) > 1e-6) > 0.5
     centred = stats.gamma.cdf(np.exp(ends), SHAPE) - 0.5
@@ -50,23 +50,26 @@ def with_fault(kernel, **replaced):
     return numba.njit(types.FunctionType(code, vars(trajectories) | replaced))
 
 
-@pytest.mark.parametrize(("move", "size", "length"), [("glide", 0.7, 3), ("no_u_turn", 0.3, 8)])
-def test_geweke(move, size, length):
-    assert worst_z(getattr(trajectories, move), size, length) < checks.Z_LIMIT
+@pytest.mark.parametrize(("glides", "size"), [(1.0, 0.7), (0.0, 0.3)])
+def test_geweke(glides, size):
+    assert worst_z(glides, size) < checks.Z_LIMIT
 
 
-def test_a_wrong_u_turn_rule_is_noticed():
-    """It looks for no turn within a subtree, so the tree depends on where it began."""
-    join = trajectories._join
-    wrong = numba.njit(lambda points, ends, top, sign: join(points, ends, top, sign) and top == 1)
-    assert worst_z(with_fault(trajectories.no_u_turn, _join=wrong), 0.3, 8) > checks.Z_LIMIT
+@pytest.fixture(scope="module")
+def faulty():
+    """Its tree looks for no turn within a subtree, so it depends on where it began. Its glide
+    accepts nearly all."""
+    join, set_off = trajectories._join, trajectories._set_off
+    blind = numba.njit(lambda points, ends, top, sign: join(points, ends, top, sign) and top == 1)
+    lax = numba.njit(lambda key, phases, slot: set_off(key, phases, slot) + 500)
+    tree = with_fault(trajectories._no_u_turn, _join=blind)
+    glide = with_fault(trajectories._glide, _set_off=lax)
+    return with_fault(trajectories.travel, _no_u_turn=tree, _glide=glide)
 
 
-@pytest.mark.slow
-def test_a_glide_with_no_correction_is_noticed():
-    set_off = trajectories._set_off
-    wrong = numba.njit(lambda rng, phases, slot: set_off(rng, phases, slot) + 500)
-    assert worst_z(with_fault(trajectories.glide, _set_off=wrong), 0.7, 3) > checks.Z_LIMIT
+@pytest.mark.parametrize(("glides", "size"), [(1.0, 0.7), (0.0, 0.3)])
+def test_a_dropped_correction_and_a_wrong_u_turn_rule_are_noticed(faulty, glides, size):
+    assert worst_z(glides, size, faulty) > checks.Z_LIMIT
 
 
 @pytest.mark.parametrize(("size", "parameters"), [(10, 10), (10, 3), (400, 2)])

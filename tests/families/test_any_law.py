@@ -7,9 +7,6 @@ import pytest
 from scipy import special, stats
 
 import pymc_ums as ums
-from pymc_ums.core.gaussian.ar1 import HeldAR1
-from pymc_ums.core.moves import loosened
-from pymc_ums.core.sampler import adaptive
 from pymc_ums.reading import structure
 from tests import checks
 from tests.analysis.reference import simulate_path
@@ -95,18 +92,6 @@ def test_quadrature(name):
 
 
 @pytest.mark.slow
-def test_the_loosened_move_alone_is_exact_and_a_wrong_ratio_is_noticed(monkeypatch):
-    def only_loosened(rng, state, tuning, tune, mixed):
-        return *loosened.loosened_move(rng, state, np.full(N, 0.1, np.float32)), tuning
-
-    monkeypatch.setattr(adaptive, "fits", lambda approximation: False)
-    monkeypatch.setattr(adaptive, "_move_path", only_loosened)
-    assert quadrature_z("cauchy", 1000) < checks.Z_LIMIT
-    monkeypatch.setattr(HeldAR1, "log_ratio", lambda self, h, new: np.zeros(N))
-    assert quadrature_z("cauchy", 1000) > checks.Z_LIMIT
-
-
-@pytest.mark.slow
 def test_a_long_path_between_walls_starts_inside_and_keeps_moving():
     rng = np.random.default_rng(0)
     y = simulate_path(rng, (200,), 2.0, 0.9, 0.3) + rng.uniform(-0.5, 0.5, 200)
@@ -126,7 +111,10 @@ def test_a_family_read_from_its_logp_has_the_same_density(monkeypatch):
         fast = ums.UnifiedMixtureStep(**UNCOMPILED)
         monkeypatch.setattr(structure, "_USE_FAMILIES", False)
         general = ums.UnifiedMixtureStep(**UNCOMPILED)
-    assert [x._target.graphs.observed[0].density is None for x in (fast, general)] == [True, False]
+    assert [x._direct.target.graphs.observed[0].density is None for x in (fast, general)] == [
+        True,
+        False,
+    ]
     point = {name: x + 0.3 for name, x in model.initial_point().items()}
     assert step_density(general, point) == pytest.approx(step_density(fast, point))
 
@@ -137,7 +125,7 @@ def test_a_panel_follows_new_data_of_another_length():
         h = ums.LatentAR1("h", 0, 0.5, 0.7, shape=(2, y.shape[1]))
         pm.StudentT("y", 3, mu=h, sigma=pm.HalfNormal("noise", shape=(2, 1)), observed=y)
         step = ums.UnifiedMixtureStep(**UNCOMPILED)
-        assert step._target.layout.series.shape == (2, 1)
+        assert step._direct.target.layout.series.shape == (2, 1)
         pm.set_data({"data": np.arange(12.0).reshape(2, 6) % 5})
     assert step.step(model.initial_point())[0]["h"].shape == (2, 6)
     assert_agrees(step, model, count=2)

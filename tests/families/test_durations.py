@@ -11,9 +11,9 @@ from scipy import stats
 
 import pymc_ums as ums
 from pymc_ums.core.likelihood.intervals import Interval
-from pymc_ums.reading import verification
-from pymc_ums.reading.links import LinkReader
-from pymc_ums.reading.value_graphs import law_fields
+from pymc_ums.reading.scalar import verification
+from pymc_ums.reading.scalar.links import LinkReader
+from pymc_ums.reading.scalar.value_graphs import law_fields
 from tests import checks
 from tests.distributions.laws import LAWS, ours, scipys
 from tests.distributions.test_merged import UNCOMPILED

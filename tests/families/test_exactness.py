@@ -11,7 +11,8 @@ from scipy import special, stats
 
 import pymc_ums as ums
 from pymc_ums.core.moves import marginal
-from pymc_ums.reading import structure, verification
+from pymc_ums.reading import structure
+from pymc_ums.reading.scalar import verification
 from pymc_ums.step.guard import Guard
 from tests import checks
 

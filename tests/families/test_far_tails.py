@@ -29,11 +29,11 @@ def test_no_absurd_parameter_beats_the_posteriors_bulk(name):
         FAMILIES[name](h, pm.HalfCauchy("shape", 5), rng, cases.simulate_path(rng, N, 1.0, 0.9))
     step = ums.UnifiedMixtureStep(model=model, rng=0)
     (point,) = checks.run(step, model.initial_point(), 1, tune=30)
-    values, u = step._target.pack(point), rng.standard_normal(N)
+    values, u = step._direct.target.pack(point), rng.standard_normal(N)
     lengths = np.geomspace(10, 700, 60)
     steps = [length * axis for length in (*lengths, *-lengths) for axis in np.eye(2)]
     for typical in (None, values):
-        at = skewed.approximator(step._target, step.memory.tuning.centres, typical).at
+        at = skewed.approximator(step._direct.target, step.memory.tuning.centres, typical).at
         with np.errstate(all="ignore"):
             points = [at(values + each) for each in (0.0, *steps)]
             bulk, *far = (x.model.log_prior + x.colour(u).log_density.item() for x in points)

@@ -40,7 +40,11 @@ def trend():
         pm.Poisson("y", pt.exp(pt.tanh(level) + 1))
     target, rng = GeneralTarget(model, ["scale", "g", "z"]), np.random.default_rng(0)
     assert target.layers == [["g"], ["z"]]
-    sampler, memory, variables = chain.Chain(target.posterior), None, target.pack(joint_draw(rng))
+    sampler, memory, variables = (
+        chain.Chain(target.posterior),
+        None,
+        target.pack(joint_draw(rng), rng),
+    )
     with np.errstate(all="ignore"):
         for _ in range(100):
             variables, _, memory = sampler.draw(rng, memory, variables, True)
@@ -77,7 +81,7 @@ def test_geweke(trend, glides, fault):
     memory = chain.Memory(learnt._replace(glides=glides))
     for _ in range(300 if fault else 4000):
         point = joint_draw(rng)
-        variables = sampler.draw(rng, memory, target.pack(point), False)[0]
+        variables = sampler.draw(rng, memory, target.pack(point, rng), False)[0]
         before.append(standardised(point))
         after.append(standardised(target.unpack(variables)))
     after = np.array(after)
@@ -109,12 +113,20 @@ def worst_z(model, row, expected):
     return checks.worst_z(checks.with_squares(np.array(list(map(row, points)))), expected)
 
 
-def test_student_shocks_against_quadrature():
+@pytest.mark.parametrize(
+    ("shocks", "law"),
+    [
+        (lambda: pm.StudentT("z", nu=3, shape=N), stats.t(3)),
+        (lambda: pm.Laplace("z", 0, 1, shape=N), stats.laplace),
+    ],
+    ids=["Student", "Laplace"],
+)
+def test_heavy_shocks_against_quadrature(shocks, law):
     with pm.Model() as model:
-        steps = pm.LogNormal("sd", -1, 0.3) * pm.StudentT("z", nu=3, shape=N)
+        steps = pm.LogNormal("sd", -1, 0.3) * shocks()
         pm.Poisson("y", pt.exp(steps.cumsum()), observed=COUNTS)
     expected = on_a_grid(
-        lambda h, sd: stats.t.pdf(h, 3, 0, sd), lambda old, h, sd: stats.t.pdf(h, 3, old, sd)
+        lambda h, sd: law.pdf(h / sd) / sd, lambda old, h, sd: law.pdf((h - old) / sd) / sd
     )
 
     def row(x):
@@ -134,6 +146,49 @@ def test_a_nonlinear_recursion_against_quadrature():
         lambda old, h, sd: stats.norm.pdf(h, old + 0.8 * (1 - np.exp(old - 1)), sd),
     )
     assert worst_z(model, lambda x: [x["sd_log__"], *x["h"]], expected) < checks.Z_LIMIT
+
+
+def test_a_poisson_field_passes_a_geweke_test():
+    """A proper CAR on a ring with chords, whose factor fills in."""
+    rng, n, after = np.random.default_rng(0), 16, []
+    near = np.maximum(ring(n), np.roll(np.eye(n, dtype=int), n // 2, axis=1))
+    root = np.linalg.cholesky(3 * np.eye(n) - 0.9 * near)
+    with pm.Model() as model:
+        u = pm.CAR("u", np.zeros(n), near, 0.9, pm.LogNormal("tau", 0, 0.5))
+        pm.Poisson("y", pt.exp(1 + u))
+
+    def joint():
+        log_tau = rng.normal(0, 0.5)
+        u = np.linalg.solve(root.T, rng.standard_normal(n)) * np.exp(-log_tau / 2)
+        return {"tau_log__": np.array(log_tau), "u": u, "y": rng.poisson(np.exp(1 + u))}
+
+    target = GeneralTarget(model, ["tau", "u"])
+    sampler, memory, variables = chain.Chain(target.posterior), None, target.pack(joint(), rng)
+    with np.errstate(all="ignore"):
+        for _ in range(60):
+            variables, _, memory = sampler.draw(rng, memory, variables, True)
+    memory, moved = chain.Memory(tuning.finish(memory.tuning)), []
+    for _ in range(3000):
+        start = target.pack(joint(), rng)
+        end = target.unpack(sampler.draw(rng, memory, start, False)[0])
+        moved.append(end["tau_log__"] != start[0])
+        after.append([end["tau_log__"] / 0.5, *root.T @ end["u"] * np.exp(end["tau_log__"] / 2)])
+    table = np.hstack([after, np.square(after) - 1])
+    assert checks.largest(table.mean(axis=0) / stats.sem(table)) < checks.Z_LIMIT
+    assert np.mean(moved) > 0.5
+
+
+def test_frozen_layers_against_a_closed_form():
+    """The data pin down the noise, so tuning holds the map still."""
+    y = np.random.default_rng(0).normal(np.arange(N)[:, None], 1, (N, 400))
+    with pm.Model() as model:
+        noise = pm.LogNormal("noise", 0, 0.001)
+        pm.Normal("y", pm.Normal("u", 0, 1, shape=N)[:, None], noise, observed=y)
+    step = ums.UnifiedMixtureStep(model=model, rng=0)
+    points = checks.run(step, model.initial_point(), 3000, tune=300)
+    assert step.general.tuning.is_frozen
+    scores = (np.array([x["u"] for x in points]) - y.sum(axis=1) / 401) * np.sqrt(401)
+    assert checks.worst_z(checks.with_squares(scores), np.repeat([0, 1], N)) < checks.Z_LIMIT
 
 
 def test_a_gaussian_field_against_its_closed_form():

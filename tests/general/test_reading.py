@@ -6,8 +6,10 @@ import pytensor.tensor as pt
 import pytest
 
 from pymc_ums.core.hamiltonian import tuning
-from pymc_ums.general import whitening
+from pymc_ums.general import density as densities
+from pymc_ums.general import hidden_scales, whitening
 from pymc_ums.general.target import GeneralTarget
+from pymc_ums.reading.graphs.evaluation import Evaluator
 from tests.general.kinds import COUNTS, KINDS, N, ring
 
 UNCOMPILED = {"mode": "FAST_COMPILE"}
@@ -15,7 +17,7 @@ UNCOMPILED = {"mode": "FAST_COMPILE"}
 
 def begun(model):
     target = GeneralTarget(model, [x.name for x in model.free_RVs], UNCOMPILED)
-    rng, start = np.random.default_rng(0), target.pack(model.initial_point())
+    start = target.pack(model.initial_point(), rng := np.random.default_rng(0))
     with np.errstate(all="ignore"):
         _, variables = tuning.begin(rng, target.posterior, start, jump=True)
     y = target.posterior.coordinates(variables)
@@ -45,10 +47,17 @@ def test_the_density_is_the_models_times_the_jacobian(name):
         return np.concatenate([density, *values.values()], axis=None)
 
     (density, values), gradient = point(y), posterior.at(y)[1]
-    np.testing.assert_allclose(posterior.coordinates(target.pack(values)), y, atol=1e-8)
+    hidden = {name: values.pop(name) for name in list(values) if name not in target.moved}
+    variables = target.with_values(target.pack(values, np.random.default_rng(0)), hidden)
+    np.testing.assert_allclose(posterior.coordinates(variables), y, atol=1e-8)
     slopes = differences(flat, y)
     np.testing.assert_allclose(gradient, slopes[:, 0], rtol=1e-4, atol=1e-4)
     logp = model.compile_logp(mode="FAST_COMPILE" if name != "sparse_car" else None)(values)
+    if hidden:  # their law has tests of its own
+        joint, _ = hidden_scales.add(densities.read(model), target.moved)
+        logp += Evaluator({x: (values | hidden)[x.name] for x in joint.variables})(
+            joint.log_jacobian
+        )
     assert density == pytest.approx(logp + np.linalg.slogdet(slopes[:, 1:])[1], abs=1e-5)
 
 
@@ -102,4 +111,6 @@ def test_shapes_that_the_variables_set_hold_at_every_point():
     assert target.layers
     for value in -1.0, 0.5, 2.0:
         point = {"h": np.linspace(-1, value, N), "cut": np.array(value)}
-        assert target.log_density(target.pack(point)) == pytest.approx(logp(point))
+        assert target.log_density(target.pack(point, np.random.default_rng(0))) == pytest.approx(
+            logp(point)
+        )

@@ -12,8 +12,8 @@ import pytensor
 import xarray as xr
 
 import pymc_ums as ums
-from pymc_ums.reading.functions import narrowing
-from pymc_ums.step.preparation import prepare
+from pymc_ums.reading.graphs.functions import narrowing
+from pymc_ums.step.direct import prepare
 from tests.generated.models import STEPS
 from tests.reading.agreement import UNCOMPILED, step_density
 
@@ -84,7 +84,7 @@ def _points(case, part, terms):
 
 def _compare(part, trials, gaps):
     """Missing values are integrated out: their terms count only where they are not finite."""
-    step = SimpleNamespace(_target=part.target, _translator=part.translator)
+    step = SimpleNamespace(_direct=part)
     left_out = dict.fromkeys((rv.name for rv in part.target.leaves), True) | gaps
     differences = []
     for point, terms in trials:

@@ -2,18 +2,18 @@
 
 import numpy as np
 
-from pymc_ums.reading.functions import narrowing
+from pymc_ums.reading.graphs.functions import narrowing
 
 UNCOMPILED = {"compile_kwargs": {"mode": "FAST_COMPILE"}}
 
 
 def step_density(step, point):
     """At a point of the user's model. `assert_same_density` tests the Jacobian apart."""
-    target, points = step._target, step._translator._points
+    target, points = step._direct.target, step._direct.translator._points
     inner = points.inward(point)
     model, h = target.evaluate(target.pack(inner)), target.states_at(inner)
     path = model.prior.log_density(h).sum()
-    idle = sum(-0.5 * np.sum(inner[name] ** 2) for name in step._translator._idle)
+    idle = sum(-0.5 * np.sum(inner[name] ** 2) for name in step._direct.translator._idle)
     return (
         model.log_prior + path + model.log_likelihood(h).sum() + idle + points.log_jacobian(point)
     )

@@ -10,7 +10,7 @@ from pytensor.tensor.signal import convolve1d
 
 import pymc_ums as ums
 from pymc_ums.reading.spellings import PointMap
-from pymc_ums.step import preparation
+from pymc_ums.step import direct
 from tests.reading.agreement import UNCOMPILED
 from tests.reading.spellings import (
     COUNTS,
@@ -75,7 +75,7 @@ LAWS = {
 
 def assert_reads_the_users_density(step, model, rng):
     """As the step's own variables move. The Jacobian of its map is checked apart."""
-    target, points = step._target, step._translator._points
+    target, points = step._direct.target, step._direct.translator._points
     logp = model.compile_logp(mode="FAST_COMPILE")
 
     def nudged(x):
@@ -106,8 +106,8 @@ def check(path, link, law):
         return
     for step in getattr(result, "methods", [result]):
         assert_reads_the_users_density(step, model, np.random.default_rng(0))
-        if step._translator.respelling.stages:
-            assert_same_density(step._translator.respelling)
+        if step._direct.translator.respelling.stages:
+            assert_same_density(step._direct.translator.respelling)
 
 
 @pytest.mark.parametrize("count", [4, pytest.param(20, marks=pytest.mark.slow)])
@@ -128,7 +128,7 @@ def test_each_model_is_read_exactly_or_refused(count):
 
 
 def test_that_test_sees_a_wrong_jacobian_that_the_step_overlooks(monkeypatch):
-    monkeypatch.setattr(preparation, "check", lambda respelling, points: None)
+    monkeypatch.setattr(direct, "check", lambda respelling, points: None)
     monkeypatch.setattr(PointMap, "log_jacobian", lambda self, point: 0.0)
     with pytest.raises(AssertionError):
         check("scaled before", "tanh", "Normal")

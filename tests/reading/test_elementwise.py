@@ -6,11 +6,11 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 
-from pymc_ums.reading.elementwise import UNUSED, NotElementwiseError, scalarise
-from pymc_ums.reading.evaluation import Evaluator, has_draws, without_draws
-from pymc_ums.reading.graphs import interpret, sources
-from pymc_ums.reading.loops import ElementwiseFunction
-from pymc_ums.reading.scalar_graphs import stabilised, structural_key
+from pymc_ums.reading.graphs.elementwise import UNUSED, NotElementwiseError, scalarise
+from pymc_ums.reading.graphs.evaluation import Evaluator, has_draws, without_draws
+from pymc_ums.reading.graphs.loops import ElementwiseFunction
+from pymc_ums.reading.graphs.questions import interpret, sources
+from pymc_ums.reading.graphs.rewriting import stabilised, structural_key
 
 h, a = pt.vector("h"), pt.scalar("a")
 POINT = {h: np.linspace(-1.0, 1.5, 6), a: np.array(0.3)}

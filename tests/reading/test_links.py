@@ -85,7 +85,7 @@ def test_spellings_give_one_density(name):
     densities = []
     for spelling in SPELLINGS[name]:
         model, step = build(spelling)
-        assert all(x.density is None for x in step._target.graphs.observed)
+        assert all(x.density is None for x in step._direct.target.graphs.observed)
         assert_agrees(step, model, count=1)
         densities.append(step_density(step, point))
     np.testing.assert_allclose(densities, densities[0], rtol=1e-7)
@@ -135,13 +135,13 @@ REFUSED = {
 def test_what_no_family_takes_is_read_from_the_logp(name):
     """Some of these equal a family at every likely state, and must not be mistaken for it."""
     model, step = build(NO_FAMILY[name])
-    assert all(x.density is not None for x in step._target.graphs.observed)
+    assert all(x.density is not None for x in step._direct.target.graphs.observed)
     assert_agrees(step, model, spread=0.7, count=2)
 
 
 @pytest.mark.parametrize("name", COUPLED)
 def test_a_link_that_couples_states_makes_a_block(name):
-    assert not build(COUPLED[name])[1]._target.scalar
+    assert not build(COUPLED[name])[1]._direct.target.scalar
 
 
 @pytest.mark.parametrize("name", REFUSED)
@@ -226,5 +226,5 @@ def test_a_model_of_single_states_is_read_rightly(operations, positive, observe)
         observe(h, positive(h, s), s)
 
     model, step = build(declare)
-    assert step._target.scalar
+    assert step._direct.target.scalar
     assert_agrees(step, model, spread=0.7, count=3)

@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 import pytest
 from scipy import special
 
-from pymc_ums.reading.loops import ElementwiseFunction
+from pymc_ums.reading.graphs.loops import ElementwiseFunction
 
 x, y = pt.dscalar("x"), pt.dscalar("y")
 SIZES = np.concatenate([np.geomspace(1e-300, 1e300, 61), np.linspace(0.01, 30, 700), [1e-310]])

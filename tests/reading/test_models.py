@@ -51,8 +51,8 @@ def test_batches_accept_by_series(name):
         ums.WeibullDuration("y", h, pm.Gamma("g", 5, 5, shape=3)[:, None], observed=PANEL)
         step = ums.UnifiedMixtureStep(**UNCOMPILED)
     assert_agrees(step, model)
-    assert step._target.layout.series.shape == (3, 3)
-    assert step._target.layout.shared.size == 2
+    assert step._direct.target.layout.series.shape == (3, 3)
+    assert step._direct.target.layout.shared.size == 2
 
 
 @pytest.mark.parametrize(
@@ -73,7 +73,7 @@ def test_variables_that_mix_the_series_are_shared(mixing):
         ums.ExponentialDuration("y", eta.get(mixing, h), observed=PANEL)
         step = ums.UnifiedMixtureStep(**UNCOMPILED)
     assert_agrees(step, model)
-    assert step._target.layout.series.size == 0
+    assert step._direct.target.layout.series.size == 0
 
 
 @pytest.mark.parametrize("own", [["h"], ["h", "a"], ["s", "h", "w", "a"]], ids=str)

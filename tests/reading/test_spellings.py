@@ -57,7 +57,7 @@ def test_other_sums_and_links_are_read(name):
 
 def test_the_series_of_a_panel_stay_apart():
     model = counts_on(WIDE_SCANS["panel with two lags"])
-    assert ums.UnifiedMixtureStep(model=model, **UNCOMPILED)._target.shape.width == 2
+    assert ums.UnifiedMixtureStep(model=model, **UNCOMPILED)._direct.target.shape.width == 2
 
 
 def test_the_vector_chain_draws_from_its_own_law():

@@ -9,7 +9,7 @@ import xarray as xr
 from scipy import special, stats
 
 import pymc_ums as ums
-from pymc_ums.reading.scalar_target import ScalarTarget
+from pymc_ums.reading.scalar.target import ScalarTarget
 from tests import checks
 from tests.analysis.reference import conditional
 from tests.reading.agreement import UNCOMPILED, assert_agrees
@@ -58,7 +58,7 @@ def noisy(declare):
 def test_the_posterior_is_that_of_dense_algebra(declare):
     with noisy(declare) as model:
         step = ums.UnifiedMixtureStep(rng=0, **UNCOMPILED)
-    assert isinstance(step._target, ScalarTarget)
+    assert isinstance(step._direct.target, ScalarTarget)
     points = checks.run(step, model.initial_point(), 600, tune=100)
     draws = [[0.05 + 1.95 * special.expit(p["theta_interval__"]), *p["h"]] for p in points]
     rows, weights = [], []
@@ -111,7 +111,7 @@ def test_each_series_of_a_panel_keeps_its_own_parameter(declare):
         h = declare(pm.HalfNormal("own", shape=2))
         pm.Poisson("y", pt.exp(h), observed=np.arange(2 * N).reshape(2, N) % 3)
         step = ums.UnifiedMixtureStep(**UNCOMPILED)
-    assert step._target.layout.series.shape == (2, 1)
+    assert step._direct.target.layout.series.shape == (2, 1)
     assert_agrees(step, model)
 
 

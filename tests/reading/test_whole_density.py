@@ -7,10 +7,10 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_ums as ums
-from pymc_ums.reading.bounds import walls
+from pymc_ums.reading.graphs.bounds import walls
 from pymc_ums.reading.targets import read_targets
 from pymc_ums.reading.time_axis import check_time_axis
-from pymc_ums.step.preparation import prepare
+from pymc_ums.step.direct import prepare
 from tests.reading import agreement
 from tests.reading.agreement import UNCOMPILED, assert_agrees
 
@@ -93,13 +93,13 @@ def test_an_index_into_the_shocks_follows_set_data_or_is_refused():
         pm.Normal("w", z[index], 0.1, observed=[3.0])
         step = ums.UnifiedMixtureStep(rng=0, **UNCOMPILED)
         pm.set_data({"index": np.array([N + 1])})
-        assert step._target.stale
-        step._translator.check()
-        step._target.reload()
+        assert step._direct.target.stale
+        step._direct.translator.check()
+        step._direct.target.reload()
         assert_agrees(step, model)
         pm.set_data({"index": np.array([3])})
         with pytest.raises(ums.UnsupportedModelError, match=r"new data in 'index', 'w'.*again"):
-            step._translator.check()
+            step._direct.translator.check()
 
 
 def test_a_scale_that_set_data_makes_zero_is_named():
@@ -109,7 +109,7 @@ def test_a_scale_that_set_data_makes_zero_is_named():
         step = ums.UnifiedMixtureStep(**UNCOMPILED)
         pm.set_data({"gap": 1.0 * (T != 5)})
     with pytest.raises(ums.UnsupportedModelError, match=r"new data in 'gap'.*scale.*again"):
-        step._translator.check()
+        step._direct.translator.check()
 
 
 def test_data_that_the_respelt_model_has_lost_are_watched():

@@ -9,7 +9,7 @@ import pytest
 from pymc.sampling.mcmc import assign_step_methods
 
 import pymc_ums as ums
-from pymc_ums.reading.model_target import ModelTarget
+from pymc_ums.reading.scalar.model_target import ModelTarget
 from tests.step.models import QUIET, BlackBox, lines, scd
 
 pytestmark = pytest.mark.usefixtures("uncompiled")
@@ -132,7 +132,7 @@ def test_nuts_can_be_asked_for(request_):
 
 
 @pytest.mark.parametrize("kind", [AttributeError, ValueError, RecursionError])
-@pytest.mark.parametrize("where", ["preparation.read_targets", "planning.compile_kernels"])
+@pytest.mark.parametrize("where", ["direct.read_targets", "direct.DirectRoute.rehearse"])
 def test_whatever_the_reader_raises_leaves_pymcs_choice(monkeypatch, caplog, where, kind):
     def fail(*given):
         raise kind("planted\nfault")

@@ -8,7 +8,7 @@ import pytest
 import pymc_ums as ums
 from pymc_ums.core.tuning import warm_start
 from pymc_ums.reading.spellings import PointMap
-from pymc_ums.step import preparation
+from pymc_ums.step import direct
 from pymc_ums.step.guard import Guard
 from pymc_ums.step.reference import Reference
 from tests import checks
@@ -37,7 +37,7 @@ def build(path="scalar", penalty=None, y=0.0):
 def overlooking(monkeypatch, path, penalty, y=0.0):
     """The step of a reader that drops a Potential, and whose own checks do too."""
     whole = build(path, penalty, y)
-    monkeypatch.setattr(preparation, "Reference", lambda model: Reference(whole))
+    monkeypatch.setattr(direct, "Reference", lambda model: Reference(whole))
     read = build(path, y=y)
     return ums.UnifiedMixtureStep(model=read, rng=0), whole
 
@@ -77,7 +77,7 @@ def test_data_that_the_reader_has_baked_in(monkeypatch):
 
 
 def test_a_wrong_jacobian(monkeypatch):
-    monkeypatch.setattr(preparation, "check", lambda respelling, points: None)
+    monkeypatch.setattr(direct, "check", lambda respelling, points: None)
     monkeypatch.setattr(PointMap, "log_jacobian", lambda self, point: 0.0)
     with pytest.raises(ums.UnsupportedModelError, match="misread"):
         ums.UnifiedMixtureStep(model=build("respelt"))
@@ -85,7 +85,7 @@ def test_a_wrong_jacobian(monkeypatch):
 
 def test_plain_sampling_falls_back_on_a_mismatch_that_no_route_avoids(monkeypatch):
     whole = build(penalty=lambda h, *_: -(h**2).sum())
-    monkeypatch.setattr(preparation, "Reference", lambda model: Reference(whole))
+    monkeypatch.setattr(direct, "Reference", lambda model: Reference(whole))
     assert list(pm.sampling.mcmc.assign_step_methods(build())[1]) == [pm.NUTS]
 
 

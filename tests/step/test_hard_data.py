@@ -162,7 +162,7 @@ def test_a_panel_takes_the_skewed_approximation_for_its_series_alone(monkeypatch
     step, point = ums.UnifiedMixtureStep(model=model, rng=0), model.initial_point()
     for _ in range(skewness.FIRST_JUDGED):
         point, _ = step.step(point)
-    state, tuning = step._sampler._latest, step.memory.tuning._replace(typical=None)
+    state, tuning = step._direct.sampler._latest, step.memory.tuning._replace(typical=None)
     tuning = tuning._replace(findings=tuning.findings._replace(out_of_reach=False))
     monkeypatch.setattr(skewness, "_pays", lambda *_: True)
     for rates, skewed in (((0.0, 0.7), False), ((0.7, 0.0), True)):
@@ -180,7 +180,7 @@ def test_luck_does_not_bring_in_the_skewed_approximation(monkeypatch):
     step, point = ums.UnifiedMixtureStep(model=model, rng=0), model.initial_point()
     for _ in range(skewness.FIRST_JUDGED):
         point, _ = step.step(point)
-    state, tuning = step._sampler._latest, step.memory.tuning._replace(typical=None)
+    state, tuning = step._direct.sampler._latest, step.memory.tuning._replace(typical=None)
     tuning.plans[0].jumps[0, 1:] = 1, 0  # none accepted
 
     def is_taken(seed):

@@ -16,7 +16,7 @@ from tests.step.models import scd
 def test_what_is_dropped_is_computed_again_alike(monkeypatch):
     def chain():
         step = ums.UnifiedMixtureStep(model=model, rng=0)
-        return checks.run(step, model.initial_point(), 40, tune=10), step._target
+        return checks.run(step, model.initial_point(), 40, tune=10), step._direct.target
 
     model = scd()
     monkeypatch.setattr(slots, "LONGEST", 0)
@@ -38,7 +38,11 @@ def test_parabolas_are_interpolated_in_a_shape_where_that_changes_little():
         step = ums.UnifiedMixtureStep(rng=0)
     points = checks.run(step, model.initial_point(), 50, tune=60)
     assert np.mean([np.exp(p["gamma_log__"]) for p in points]) == pytest.approx(0.8, abs=0.03)
-    target, tuning, used = step._target, step.memory.tuning, step._sampler._approximator
+    target, tuning, used = (
+        step._direct.target,
+        step.memory.tuning,
+        step._direct.sampler._approximator,
+    )
     assert isinstance(used, InterpolatedApproximator)
 
     (low, high), u = tuning.span, np.random.default_rng(0).standard_normal(y.size)

@@ -14,7 +14,6 @@ from pymc.step_methods.compound import CompoundStep
 
 import pymc_ums as ums
 from pymc_ums.core.approximation import slots
-from pymc_ums.core.moves import loosened
 from pymc_ums.core.sampler import adaptive
 from pymc_ums.core.tuning import skewness, windows
 from tests import checks
@@ -98,12 +97,11 @@ MOVES = {
     "joint": (adaptive, "joint_moves"),
     "effects": (adaptive, "effects_move"),
     "single site": (adaptive, "single_site_move"),
-    "loosened": (loosened, "loosened_move"),
 }
 MODELS = {
     "compiled": (compiled, {"compiled", "block", "single site"}),
     "two terms": (two_terms, {"block", "joint", "single site"}),
-    "any law": (any_law, {"loosened", "single site"}),
+    "any law": (any_law, {"single site"}),
     "imputed": (imputed, {"single site"}),
     "panel": (panel, {"block", "joint", "single site"}),
     "respelt": (respelt, {"compiled", "block"}),

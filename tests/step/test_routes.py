@@ -14,7 +14,8 @@ from pymc.sampling.mcmc import assign_step_methods
 from scipy import special, stats
 
 import pymc_ums as ums
-from pymc_ums.step import general, planning, preparation
+from pymc_ums.core.tuning import verdict
+from pymc_ums.step import direct, general, planning
 from pymc_ums.step.reference import Reference
 from tests import checks
 from tests.reading.agreement import UNCOMPILED
@@ -110,7 +111,7 @@ def test_plain_sampling_turns_from_a_misreading_to_the_general_route(monkeypatch
         released.scalar_path()
     with model.copy() as other:
         pm.Potential("penalty", -(other["h"] ** 2).sum())
-    monkeypatch.setattr(preparation, "Reference", lambda _: Reference(other))
+    monkeypatch.setattr(direct, "Reference", lambda _: Reference(other))
     with caplog.at_level(logging.INFO, "pymc"):
         assert list(assign_step_methods(model)[1]) == [ums.UnifiedMixtureStep]
     (line,) = lines(caplog)
@@ -231,7 +232,7 @@ def test_tuning_turns_to_the_general_route_and_a_state_resumes_there(monkeypatch
     def store(trace, draw):
         states.append((step.sampling_state, draw.point))
 
-    monkeypatch.setattr(planning, "MOST_SWEEPS", 0)
+    monkeypatch.setattr(verdict, "MOST_SWEEPS", (0, 0))
     (model, step), states, turn = released.build("scalar_path"), [], planning.VERDICTS[0]
     options = {"model": model, "step": step, "callback": store, **ONE_CHAIN}
     caplog.clear()

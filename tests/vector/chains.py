@@ -15,7 +15,7 @@ def walk(name, n, sigma, start=1.0):
 def draws_of(step, model, names, draws, tune=100):
     """A new chain, as (draws, coordinates) of the value variables ``names``."""
     members = getattr(step, "methods", [step])
-    assert len(members) > 1 or not step._target.scalar
+    assert len(members) > 1 or not step._direct.target.scalar
     for member, rng in zip(members, np.random.default_rng(0).spawn(len(members)), strict=True):
         member.set_rng(rng)
     points = checks.run(step, model.initial_point(), draws, tune)

@@ -30,13 +30,13 @@ def test_without_either_the_path_stays_scalar(missing):
         "model": factor_model(**{missing: False}),
         "compile_kwargs": {"mode": "FAST_COMPILE"},
     }
-    assert ums.UnifiedMixtureStep(**options)._target.scalar
+    assert ums.UnifiedMixtureStep(**options)._direct.target.scalar
 
 
 def test_the_truth_is_recovered_and_the_intercepts_mix():
     model = factor_model()
     step = ums.UnifiedMixtureStep(model=model, rng=0)
-    assert not step._target.scalar
+    assert not step._direct.target.scalar
     points = checks.run(step, model.initial_point(), 600, tune=400)
     found = np.array([np.append(p["base"], p["loading_log__"]) for p in points])
     truth = np.append(BASE, np.log(LOADINGS))

@@ -34,14 +34,14 @@ def predictor_moves_with_the_size(target):
 
 @pytest.mark.parametrize("by_mean", [False, True])
 def test_the_predictor_leaves_out_the_size(by_mean):
-    assert not predictor_moves_with_the_size(lynx(by_mean, **UNCOMPILED)[1]._target)
+    assert not predictor_moves_with_the_size(lynx(by_mean, **UNCOMPILED)[1]._direct.target)
 
 
 def test_tuning_notices_a_straight_ridge_that_the_parabolas_cannot_reach(monkeypatch):
     """With the size left in the predictor, they fail two sds from its usual value."""
     monkeypatch.setattr(Decomposer, "_shapes", lambda *_: set())
     model, step = lynx()
-    assert predictor_moves_with_the_size(step._target)
+    assert predictor_moves_with_the_size(step._direct.target)
     for seed in range(6):
         step.set_rng(np.random.default_rng(seed))
         points = checks.run(step, model.initial_point(), 600, tune=410)

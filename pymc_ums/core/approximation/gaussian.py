@@ -53,17 +53,10 @@ class Approximator:
     def __init__(self, target: Target, centres: Sequence[Centre]) -> None:
         self.target = target
         self.parabolas = Parabolas(centres, not (is_long(target) and target.layout.in_form.any()))
-        self._kept: tuple[Array | None, list[Approximation]] = None, []
 
     def at(self, values: Array) -> "Approximation":
         """The model and its approximation at ``values``."""
         return Approximation(self, values, self.target.evaluate(values))
-
-    def kept(self, values: Array) -> list["Approximation"]:
-        """At each vector along the last axis. They are made once while it is the same array."""
-        if self._kept[0] is not values:
-            self._kept = values, [self.at(x) for x in values.reshape(-1, values.shape[-1])]
-        return self._kept[1]
 
     def adopt(self, state: "State") -> "Whitened":
         """A state of another approximator, in this one's innovations."""
@@ -73,6 +66,9 @@ class Approximator:
 
 class Approximation:
     """All that follows from the values alone. Each part is computed when it is first needed."""
+
+    moves_innovations = False
+    """Are its block moves so short that all the innovations need a move of their own?"""
 
     def __init__(
         self, approximator: Approximator, values: Array, model: Conditional | None = None

@@ -80,6 +80,7 @@ class SkewedBlockApproximation(Approximation):
 
     approximator: SkewedBlockApproximator
     model: Conditional[Banded, VectorTerm]
+    moves_innovations = True
 
     @cached_property
     def fit(self) -> Fit:

@@ -1,8 +1,9 @@
 """A scalar path's Gaussian approximation at several values, laid out for compiled code.
 
 A slot holds in plain arrays what an `Approximation` holds in objects, and the functions here are
-its methods. They call the same kernels. There is one term, whose columns are the rows of a matrix,
-and whose form is called by its address: so one compilation serves every law.
+its methods. They call the same kernels. The form is called by its address, with its columns as the
+rows of a matrix, so one compilation serves every law. The forms of rounded and censored durations
+keep tables, and are called in Python.
 """
 
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from pymc_ums.core.approximation.gaussian import Approximation, add_likelihood
 from pymc_ums.core.gaussian import ar1, kalman
 from pymc_ums.core.gaussian.algebra import Marks
 from pymc_ums.core.likelihood import terms
+from pymc_ums.core.likelihood.intervals import Interval
 from pymc_ums.core.numerics import pointers
 from pymc_ums.core.numerics.jit import Array, Index, helper
 
@@ -40,13 +42,14 @@ class Common(NamedTuple):
     """What all slots share, and room to work in."""
 
     marks: Marks
-    form: int  # its address
+    form: int  # its address, or 0;
+    callback: int  # and then the ``id`` of `Store.log_density`
     in_form: Index  # the coordinates on which it depends
     plain: bool  # is there one offset and one slope, and does observation t see state t?
     states: Index  # by observation; empty if observation t sees state t
     inactive: Index
     nodes: Array
-    work: Array  # like the nodes
+    work: Array  # twice like the nodes: for eta, and for the log density there
     sums: Array  # by series
 
 
@@ -55,37 +58,45 @@ def fits(approximation: Approximation) -> bool:
     target, own = approximation.target, approximation.model.terms
     return (
         type(approximation) is Approximation
-        and target.scalar
-        and len(own) == 1
+        and target.has_columns
         and 0 < approximation.parabolas.centres[0].mean.size <= LONGEST >= target.marks.size
-        and own[0].form.in_matrices() is not None
+        and ((len(own) == 1 and own[0].form.in_matrices() is not None) or _has_intervals(own))
     )
 
 
-class Store:
-    """Some slots, and the means to fill them."""
+def _has_intervals(own: list[terms.Term]) -> bool:
+    return any(isinstance(term.form, Interval) for term in own)
 
-    def __init__(self, example: Approximation, count: int) -> None:
-        target, prior, (term,) = example.target, example.model.prior, example.model.terms
+
+class Store:
+    """Two slots, in which the current and the proposed values take turns, and the means to fill them."""
+
+    def __init__(self, example: Approximation) -> None:
+        target, prior, (term, *_) = example.target, example.model.prior, example.model.terms
+        count = 2
+        function = None if _has_intervals(example.model.terms) else term.form.in_matrices()
+        rows_of_form = 2 + (len(term.form.columns) if function else 0)
         nodes, none = term.nodes(example.parabolas.centres[0]), np.empty(0, np.intp)
         size, observations = target.marks.size, nodes.shape[1]
         shapes = [example.values.shape, (), prior.coefficients.shape, np.shape(prior.level)]
-        shapes += [(2 + len(term.form.columns), observations), example.values.shape]
+        shapes += [(rows_of_form, observations), example.values.shape]
         shapes += [(2, observations), (2, size), (3, size), (target.rows,)]
         self.slots = slots = Slots._make(np.empty((count, *shape)) for shape in shapes)
         slots.fitted[:] = slots.parabolas[:, 0, 0] = np.nan
-        self._at, varying = target.columns()
-        first = self._at(example.values)
+        self._at, varying, self._terms_of = target.columns()
+        first = self._at(example.values)[: OFFSET + rows_of_form]
+        self._terms, self._callback = None if function else [[term]] * count, self.log_density
         states, inactive = (none if x is None else x for x in (term.index, term.inactive))
         self.common = Common(
             target.marks,
-            pointers.address_of(term.form.in_matrices()),
+            pointers.address_of(function) if function else 0,
+            id(self._callback),
             np.flatnonzero(target.layout.in_form),
             not (np.ndim(term.offset) or np.ndim(term.slope) or states.size),
             states,
-            inactive,
+            inactive if function else none,
             nodes,
-            nodes.copy(),
+            np.empty((2, *nodes.shape)),
             np.empty(target.rows),
         )
         self._varying: list[tuple[Array, list[tuple[Array, int]]]] = []
@@ -96,7 +107,8 @@ class Store:
                 if k >= (OFFSET if self.common.plain else OFFSET + 2) and not np.ndim(column):
                     rows[k] = rows[k][:1]  # no more of it is read, which spares the cache
                 rows[k][...] = column
-            self._varying.append((slots.values[s], [(rows[k], k) for k in varying if k != 1]))
+            own = [(rows[k], k) for k in varying if 1 != k < len(rows)]
+            self._varying.append((slots.values[s], own))
 
     def fill(self, slot: int) -> None:
         """Write the model's numbers at the slot's values. The rest is left to `prepare`."""
@@ -104,16 +116,37 @@ class Store:
         columns = self._at(values)
         for row, k in rows:
             row[...] = columns[k]
+        if self._terms is not None:
+            self._terms[slot] = self._terms_of(values, columns)
+
+    def log_density(self, request: int) -> None:
+        """For a kernel, whose request is twice the rows of ``work`` to fill, plus the slot."""
+        assert self._terms is not None
+        (rows, slot), (eta, out) = divmod(request, 2), self.common.work
+        first, *rest = (term.log_density(eta[:rows]) for term in self._terms[slot])
+        out[:rows] = sum(rest, first)
 
 
 @helper
-def _log_density(common: Common, columns: Array, eta: Array, out: Array) -> None:
-    pointers.call(common.form, eta, columns[2:], out)
+def _log_density(slots: Slots, common: Common, s: int, eta: Array, out: Array) -> None:
+    if common.form:
+        pointers.call(common.form, eta, slots.columns[s, 2:], out)
+    else:
+        _copy_rows(eta, common.work[0, : len(eta)])
+        pointers.call_python(common.callback, 2 * len(eta) + s)
+        _copy_rows(common.work[1, : len(eta)], out)
     for i in range(len(out)):
         for j in range(out.shape[1]):
             out[i, j] = out[i, j] if out[i, j] < np.inf else -np.inf
         for j in common.inactive:
             out[i, j] = 0.0
+
+
+@helper
+def _copy_rows(source: Array, out: Array) -> None:
+    for i in range(len(out)):
+        for j in range(out.shape[1]):
+            out[i, j] = source[i, j]
 
 
 @helper
@@ -125,8 +158,8 @@ def prepare(slots: Slots, common: Common, s: int) -> None:
         stale |= slots.fitted[s, a] != slots.values[s, a]
         slots.fitted[s, a] = slots.values[s, a]
     if stale:
-        _log_density(common, columns, common.nodes, common.work)
-        terms.fit_parabolas(common.nodes, common.work, own[0], own[1])
+        _log_density(slots, common, s, common.nodes, common.work[1])
+        terms.fit_parabolas(common.nodes, common.work[1], own[0], own[1])
     for t in range(pseudo.shape[1]):
         pseudo[0, t], pseudo[1, t] = 0.0, 0.0
     parts = pseudo[0], pseudo[1], own[0], own[1], columns[0], columns[1]
@@ -143,16 +176,16 @@ def prepare(slots: Slots, common: Common, s: int) -> None:
 @helper
 def colour(slots: Slots, common: Common, s: int, factor: Array, u: Array, path: Array) -> None:
     """Write the path that has the innovations ``u``, and under it the states' log-likelihood."""
-    h, columns, eta, density = path[0], slots.columns[s], common.work[:1], common.work[1:2]
+    h, columns, eta, density = path[0], slots.columns[s], common.work[0, :1], common.work[1, :1]
     kalman.backward_sample(factor, slots.level[s], u, slots.log_det.shape[1], h)
     if not common.states.size:
         if common.plain:
             terms.predict(columns[0, 0], columns[1, 0], None, h, eta[0])
         else:
             terms.predict(columns[0], columns[1], None, h, eta[0])
-        return _log_density(common, columns, eta, path[1:])
+        return _log_density(slots, common, s, eta, path[1:])
     terms.predict(columns[0], columns[1], common.states, h, eta[0])
-    _log_density(common, columns, eta, density)
+    _log_density(slots, common, s, eta, density)
     for t in range(h.size):
         path[1, t] = 0.0
     for j in range(common.states.size):

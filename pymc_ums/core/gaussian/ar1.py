@@ -38,10 +38,6 @@ class AR1Factor(NamedTuple):
         kalman.smooth(self.backward, self.level, self.log_det.size, mean, variance)
         return mean, variance
 
-    def memory(self) -> Array:
-        """How much of a change in the next state each state follows."""
-        return np.abs(self.backward[kalman.GAIN])
-
     def solve(self) -> Array:
         return self.moments()[0]
 

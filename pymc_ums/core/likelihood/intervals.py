@@ -13,9 +13,11 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
+from pymc_ums.core.likelihood import gamma_law
 from pymc_ums.core.likelihood.forms import Form, Kernel
 from pymc_ums.core.numerics.jit import Array, Column, at, inline, kernel
 from pymc_ums.core.numerics.simd import LOG_2, exp, log, polynomial, softplus
+from pymc_ums.core.numerics.special import log1mexp
 
 # log(sinh(z / 2) / (z / 2)) / z^2, in powers of z^2. It is good to rounding for z below 1.
 _SINH_SERIES = tuple(
@@ -24,9 +26,8 @@ _SINH_SERIES = tuple(
 # (1 - exp(-z)) / z, in powers of z. It is good to rounding for z below 1/4.
 _EXPM1_SERIES = tuple((-1) ** k / math.factorial(k + 1) for k in range(11, -1, -1))
 _STRETCH = 128  # observations
-_NODES, _WEIGHTS = (tuple(part / 2) for part in np.polynomial.legendre.leggauss(6))
-_PRECISION = 1e-15
-_MAX_TERMS = 100_000
+FEWEST_TABULATED = 200  # observations, from which a table of the Gamma law pays
+_NARROW = 1e-4  # an interval's share of the hazard, below which a table's difference loses digits
 _FAR_TAIL = -1e3  # A difference of two log probabilities above it is good to 1e-13.
 
 
@@ -119,7 +120,10 @@ class GammaInterval(Interval):
     """For a duration whose power ``second`` is Gamma."""
 
     def log_mass(self, eta: Array) -> Array:
-        return _gamma_interval(eta, self.shape, self.second, self.lower, self.upper)
+        pays = not np.ndim(self.shape) and self.lower.size >= FEWEST_TABULATED
+        table = gamma_law.hazards(float(self.shape)) if pays else gamma_law.NO_TABLE
+        columns = self.shape, np.log(self.shape), self.second, self.lower, self.upper
+        return _gamma_interval(eta, table, *columns)
 
     def kernel(self) -> Kernel:
         midpoint = _log_midpoint(self.second, self.lower, self.upper)
@@ -222,65 +226,31 @@ def _burr_interval(
 
 
 @kernel
-def log_gamma_tail(shape: float, x: float, above: bool) -> float:
-    """``log(Gamma(shape) P)``, where P is the mass of Gamma(shape, 1) below or above ``e^x``."""
-    z = math.exp(x)
-    if x == -np.inf or z == np.inf:
-        return -np.inf if above == (z == np.inf) else math.lgamma(shape)
-    computed_above = z > shape + 1.0
-    if computed_above:  # Legendre's continued fraction, by Lentz's method
-        b = z + 1.0 - shape
-        c, d = 1e300, 1.0 / b
-        total = d
-        for k in range(1, _MAX_TERMS):
-            a = k * (shape - k)
-            b += 2.0
-            c, d = b + a / c, 1.0 / (b + a * d)
-            total *= c * d
-            if not abs(c * d - 1.0) > _PRECISION:
-                break
-    else:  # the power series
-        term = total = 1.0 / shape
-        for k in range(1, _MAX_TERMS):
-            term *= z / (shape + k)
-            total += term
-            if not term > _PRECISION * total:
-                break
-    value = shape * x - z + math.log(total)
-    if computed_above == above:
-        return value
-    whole = math.lgamma(shape)
-    return whole + math.log(-math.expm1(value - whole))
-
-
-@kernel
-def _log_gamma_mass(shape: float, low: float, high: float) -> float:
-    """The log of the integral of ``exp(shape x - e^x)`` from ``low`` to ``high``."""
-    width, middle = high - low, 0.5 * (low + high)
-    z = exp(middle)
-    if width * (1.0 + abs(shape - z) + math.sqrt(z)) < 1.5:
-        # Nearly flat: Gauss-Legendre is good to 1e-12, where two tails would cancel.
-        total = 0.0
-        for k in range(len(_NODES)):
-            step = width * _NODES[k]
-            total += _WEIGHTS[k] * exp(shape * step - z * (exp(step) - 1.0))
-        return shape * middle - z + log(total * width)
-    above = exp(low) > shape or high == np.inf
-    near = log_gamma_tail(shape, low if above else high, above)
-    far = log_gamma_tail(shape, high if above else low, above)
-    return near if far == -np.inf else near + math.log(-math.expm1(far - near))
-
-
-@kernel
-def _gamma_interval(eta: Array, shape: Column, power: Column, lower: Array, upper: Array) -> Array:
-    out = np.empty(eta.shape)
-    last, log_shape, normaliser = np.nan, np.nan, np.nan
-    for j in range(eta.shape[1]):
-        if at(shape, j) != last:
-            last = at(shape, j)
-            log_shape, normaliser = math.log(last), math.lgamma(last)
-        low, high = at(power, j) * lower[j], at(power, j) * upper[j]
-        for i in range(eta.shape[0]):
-            shift = log_shape - at(power, j) * eta[i, j]
-            out[i, j] = _log_gamma_mass(last, low + shift, high + shift) - normaliser
+def _gamma_interval(
+    eta: Array,
+    table: gamma_law.Hazards,
+    shape: Column,
+    log_shape: Column,
+    power: Column,
+    lower: Array,
+    upper: Array,
+) -> Array:
+    """From the hazards at both ends. What the table leaves NaN is then worked out in full."""
+    out, within = np.empty(eta.shape), np.empty(eta.shape[1])
+    last, normaliser = np.nan, np.nan
+    for i in range(eta.shape[0]):
+        for j in range(np.uint64(within.size)):
+            shift = at(log_shape, j) - at(power, j) * eta[i, j]
+            before = gamma_law.hazard(table, at(power, j) * lower[j] + shift)
+            gap = gamma_law.hazard(table, at(power, j) * upper[j] + shift) - before
+            out[i, j], within[j] = -before, gap if gap > _NARROW * before else np.nan
+        for j in range(np.uint64(within.size)):
+            out[i, j] += log1mexp(-within[j])
+        for j in range(np.uint64(within.size)):
+            if np.isnan(out[i, j] + at(shape, j)):
+                if at(shape, j) != last:
+                    last, normaliser = at(shape, j), math.lgamma(at(shape, j))
+                shift = at(log_shape, j) - at(power, j) * eta[i, j]
+                low, high = at(power, j) * lower[j] + shift, at(power, j) * upper[j] + shift
+                out[i, j] = gamma_law.log_gamma_mass(last, low, high) - normaliser
     return out

@@ -11,17 +11,15 @@ import numpy as np
 
 from pymc_ums.core.approximation import slots as algebra
 from pymc_ums.core.approximation.gaussian import Approximation, State
-from pymc_ums.core.approximation.slots import Common, Slots, Store
+from pymc_ums.core.approximation.slots import Store
 from pymc_ums.core.gaussian.algebra import FINEST, Marks
 from pymc_ums.core.moves import proposals
 from pymc_ums.core.moves.block import accept_blocks
 from pymc_ums.core.moves.joint import Block, JointInfo
 from pymc_ums.core.moves.metropolis import PathInfo, probability
-from pymc_ums.core.moves.probes import Probes, add_shift
 from pymc_ums.core.numerics import noise, pointers
 from pymc_ums.core.numerics.jit import Array, Index, helper, in_place
 
-FIRST_PROBE = 2  # slot. The current and the proposed values take turns in the two before it.
 _NO_KNOTS = np.zeros(0, np.float32), 0.0
 
 
@@ -31,7 +29,6 @@ class Schedule(NamedTuple):
     block: Block
     moves: int
     walk_share: float
-    shifted: bool = True  # by the probes, which are read in any case
 
 
 class _Room(NamedTuple):
@@ -51,9 +48,6 @@ class _Moves(NamedTuple):
     walk_scale: Array
     proposal: tuple[Array, ...]
     room: tuple[Array, ...]
-    probes: tuple[Array, ...]  # for `add_shift`
-    shift: Array
-    reading: Array  # of the probes
     outcomes: Array  # by move of the last sweep: 1 for a walk, and the acceptance
     steps: Array  # (moves, 1, d)
 
@@ -62,7 +56,6 @@ class _Bound(NamedTuple):
     """A schedule, laid out for the kernel."""
 
     block: Block  # held, as its ``id`` is the key
-    pull: Array | None  # of the probes that it was made with
     moves: _Moves
     pinned: pointers.Pinned
 
@@ -70,21 +63,14 @@ class _Bound(NamedTuple):
 class CompiledMoves:
     """For the states of one approximator, if `slots.fits` them."""
 
-    def __init__(self, state: State, probes: Probes | None) -> None:
-        """The ``probes`` of later calls must have the same ends."""
+    def __init__(self, state: State) -> None:
         self.approximator, size = state.approximation.approximator, state.h.size
-        self.ends = None if probes is None else probes.ends
-        ends = [] if probes is None else list(np.concatenate(probes.ends))
-        self._store = store = Store(state.approximation, FIRST_PROBE + len(ends))
-        for slot, values in enumerate(ends, FIRST_PROBE):
-            store.slots.values[slot] = values
-            store.fill(slot)
+        self._store = store = Store(state.approximation)
         long, marks = np.empty((9, size)), np.empty(size, np.uint8)
         paths, moved = long[:4].reshape(2, 2, size), np.empty(size, bool)
         self._room = _Room(paths, long[4], long[5:8], marks, long[8], moved, np.zeros(3))
         self._fill, self._values = store.fill, list(store.slots.values)
         self._held: Approximation | None = None  # the one in the current slot
-        self._unprepared = len(store.slots.values)
         self._bound: dict[tuple[int, int], _Bound] = {}
 
     def __call__(
@@ -93,42 +79,37 @@ class CompiledMoves:
         state: State,
         knots: tuple[Array, float] | None,
         schedule: Schedule,
-        probes: Probes | None,
         count: int = 1,
     ) -> tuple[State, PathInfo, float]:
         """Make ``count`` sweeps, whose block moves have the (cost, budget) of ``knots``, if any.
 
         Also return their mean acceptances. The next call overwrites the arrays of the `PathInfo`.
         """
-        room, pull, (block, moves, walk_share, _) = self._room, probes and probes.pull, schedule
-        bound = self._bound.get(key := (id(block), moves))
-        if bound is None or bound.pull is not pull:
-            bound = self._bound[key] = self._bind(schedule, probes)
+        room, (block, moves, walk_share) = self._room, schedule
+        if (bound := self._bound.get(key := (id(block), moves))) is None:
+            bound = self._bound[key] = self._bind(schedule)
         self._last, (approximation, h, likelihood) = bound.moves, state
         held, self._held = self._held, None  # an interrupt may leave anything in the slots
         if held is not approximation:
             self._values[now := int(room.totals[0])][:] = approximation.values
             self._fill(now)
-        path, unprepared = np.empty((2, h.size)), self._unprepared or int(held is not approximation)
-        settings = count, unprepared, id(self._fill), walk_share, *(knots or _NO_KNOTS)
+        path, is_new = np.empty((2, h.size)), held is not approximation
+        settings = count, is_new, id(self._fill), walk_share, *(knots or _NO_KNOTS)
         changed = _sweeps(rng.random(), h, likelihood, path, bound.pinned, *settings)
         now, of_path, of_values = room.totals.tolist()
         if changed:
             approximation = Approximation(self.approximator, self._values[int(now)].copy())
-        self._held, self._unprepared = approximation, 0
+        self._held = approximation
         info = PathInfo(of_path / count, room.log_ratio, room.moved)
         return State(approximation, path[0], path[1]), info, of_values / (count * moves or 1)
 
-    def last_sweep(self) -> tuple[list[JointInfo], Array]:
-        """What became of its joint moves, and what its probes read."""
+    def last_sweep(self) -> list[JointInfo]:
+        """What became of its joint moves."""
         pairs = zip(self._last.outcomes.tolist(), self._last.steps, strict=True)
-        return [JointInfo(walk > 0, rate, step) for (walk, rate), step in pairs], self._last.reading
+        return [JointInfo(walk > 0, rate, step) for (walk, rate), step in pairs]
 
-    def _bind(self, schedule: Schedule, probes: Probes | None) -> _Bound:
-        block, count, pairs = schedule.block, schedule.moves, len(probes.ends) if probes else 0
-        pulls: tuple[Array, ...] = probes[3:] if probes else (np.zeros(0), np.zeros(0))
-        if not (probes and schedule.shifted):
-            pulls = *pulls[:2], np.zeros((pairs, block.index.size))
+    def _bind(self, schedule: Schedule) -> _Bound:
+        block, count = schedule.block, schedule.moves
         moves = _Moves(
             np.ascontiguousarray(block.index[0]),
             np.ascontiguousarray(block.anchors),
@@ -136,14 +117,11 @@ class CompiledMoves:
             block.walk_scale,  # which tuning changes in place
             tuple(block.proposal),
             block.proposal.room(),
-            pulls,
-            shift=np.zeros(block.index.size),
-            reading=np.zeros(pairs),
             outcomes=np.zeros((count, 2)),
             steps=np.zeros((count, *block.index.shape)),
         )
         pinned = pointers.Pinned((self._store.slots, self._store.common, self._room, moves))
-        return _Bound(block, probes.pull if probes else None, moves, pinned)
+        return _Bound(block, moves, pinned)
 
 
 @in_place
@@ -154,7 +132,7 @@ def _sweeps(
     out: Array,
     pinned: Any,
     count: int,
-    unprepared: int,
+    is_new: bool,
     fill: int,
     walk_share: float,
     cost: Array,
@@ -162,13 +140,12 @@ def _sweeps(
 ) -> bool:
     """From ``h`` and its ``likelihood`` to ``out``. Say whether the values changed.
 
-    ``unprepared`` slots are new: none, the current one, or all. ``fill`` is a `Store.fill`.
+    ``is_new`` if the current slot has just been filled. ``fill`` is a `Store.fill`.
     """
     slots, common, room, moves = pointers.contents(pinned)
     now, changed, path, trial = int(room.totals[0]), False, room.paths[0], room.paths[1]
-    for k in range(unprepared):
-        if k != 1:
-            algebra.prepare(slots, common, k or now)
+    if is_new:
+        algebra.prepare(slots, common, now)
     _copy(h, path[0])
     _copy(likelihood, path[1])
     room.totals[1] = room.totals[2] = 0.0
@@ -187,13 +164,8 @@ def _sweeps(
             _compare(path[0], trial[0], sweep > 0, room.moved)
             path, trial = trial, path
 
-        # Whiten the path, and read the probes at its innovations.
         algebra.whiten(slots, now, path[0], room.u)
         density = slots.log_prior[now] + algebra.log_density(slots, common, now, path, 0.0)
-        for end in range(2 * moves.reading.size):
-            height = _coloured(slots, common, FIRST_PROBE + end, room.u, trial)
-            moves.reading[end // 2] = moves.reading[end // 2] - height if end % 2 else height
-        _shift(moves, slots.values[now])
 
         for k in range(len(moves.steps)):
             # Propose values, colour the same innovations there, and accept the pair.
@@ -203,7 +175,8 @@ def _sweeps(
             pointers.call_python(fill, s)
             if abs(slots.log_prior[s]) < np.inf:
                 algebra.prepare(slots, common, s)
-                new = slots.log_prior[s] + _coloured(slots, common, s, room.u, trial)
+                algebra.colour(slots, common, s, slots.factor[s], room.u, trial)
+                new = slots.log_prior[s] + algebra.log_density(slots, common, s, trial, FINEST)
                 acceptance = probability(new - density + log_ratio) if new < np.inf else 0.0
                 if noise.key(own, 5 + 3 * k) < acceptance:
                     now, density, changed, path, trial = s, new, True, trial, path
@@ -217,23 +190,6 @@ def _sweeps(
 
 
 @helper
-def _coloured(slots: Slots, common: Common, s: int, u: Array, path: Array) -> float:
-    """Write the path that has the innovations ``u`` in slot ``s``, and return its log density."""
-    algebra.colour(slots, common, s, slots.factor[s], u, path)
-    return algebra.log_density(slots, common, s, path, FINEST)
-
-
-@helper
-def _shift(moves: _Moves, values: Array) -> None:
-    """Write the proposal's shift, which no move of this block changes."""
-    for a in range(moves.index.size):
-        moves.shift[a] = 0.0
-        for b in range(moves.anchors.size):
-            moves.shift[a] += moves.regression[a, b] * values[moves.anchors[b]]
-    add_shift(moves.reading, *moves.probes, moves.shift)
-
-
-@helper
 def _propose(key: float, moves: _Moves, k: int, walk: bool, old: Array, new: Array) -> float:
     """As `joint.propose`, for move ``k``. It also writes the ``new`` values."""
     step, log_ratio = moves.steps[k], 0.0
@@ -241,8 +197,10 @@ def _propose(key: float, moves: _Moves, k: int, walk: bool, old: Array, new: Arr
         proposals.step_at_random(key, moves.proposal[3], moves.walk_scale, step)
     else:
         for a in range(moves.index.size):
-            step[0, a] = old[moves.index[a]] - moves.shift[a]
-        proposals.step_opposite(key, moves.proposal, step, moves.room)
+            step[0, a] = old[moves.index[a]]
+            for b in range(moves.anchors.size):
+                step[0, a] -= moves.regression[a, b] * old[moves.anchors[b]]
+        proposals.step_to_a_draw(key, moves.proposal, step, moves.room)
         log_ratio = moves.room[2][0]
     _copy(old, new)
     for a in range(moves.index.size):

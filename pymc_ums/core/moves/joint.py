@@ -13,7 +13,7 @@ import numpy as np
 from pymc_ums.core.approximation.gaussian import State, Whitened
 from pymc_ums.core.moves.metropolis import probability
 from pymc_ums.core.moves.proposals import Proposal
-from pymc_ums.core.numerics.jit import Array, Column, Index
+from pymc_ums.core.numerics.jit import Array, Index
 
 
 class Block(NamedTuple):
@@ -50,36 +50,33 @@ class JointInfo(NamedTuple):
 
 
 def propose(
-    rng: np.random.Generator, block: Block, values: Array, walk: bool, shift: Column = 0.0
+    rng: np.random.Generator, block: Block, values: Array, walk: bool
 ) -> tuple[Array, Array]:
     """A step for the block's coordinates, and the log ratio of the proposal's densities."""
     if walk:
         return block.proposal.walk(rng, block.walk_scale), np.zeros(len(block.index))
-    residual = values[block.index] - shift
+    residual = values[block.index]
     if block.anchors.size:
         residual -= block.regression @ values[block.anchors]
-    return block.proposal.opposite(rng, residual)
+    return block.proposal.independent(rng, residual)
 
 
 def joint_moves(
-    rng: np.random.Generator, now: Whitened, block: Block, walks: list[bool], shift: Column = 0.0
+    rng: np.random.Generator, now: Whitened, block: Block, walks: list[bool]
 ) -> tuple[Whitened, list[JointInfo]]:
-    """Metropolis-Hastings steps on a block: each a random walk, or a draw from its mixture.
-
-    For one group, the mixture has a ``shift``, which may depend on u: see `probes`.
-    """
+    """Metropolis-Hastings steps on a block: each a random walk, or a draw from its mixture."""
     if len(block.index) == 1:
-        return _shared_moves(rng, now, block, walks, shift)
+        return _shared_moves(rng, now, block, walks)
     return _series_moves(rng, now, block, walks)
 
 
 def _shared_moves(
-    rng: np.random.Generator, now: Whitened, block: Block, walks: list[bool], shift: Column
+    rng: np.random.Generator, now: Whitened, block: Block, walks: list[bool]
 ) -> tuple[Whitened, list[JointInfo]]:
     """For a block of one group."""
     infos = []
     for walk in walks:
-        step, log_ratio = propose(rng, block, now.state.values, walk, shift)
+        step, log_ratio = propose(rng, block, now.state.values, walk)
         values = now.state.values.copy()
         values[block.index] = values[block.index] + step
         if block.followers.size:

@@ -15,7 +15,6 @@ from numpy.typing import NDArray
 from pymc_ums.core.numerics import noise
 from pymc_ums.core.numerics.jit import Array, helper, in_place, inline
 
-POINTS = 8  # see `Proposal.opposite`
 LARGEST_STRETCH = 3.0  # as a log
 # Component 0 is wide and heavy, so that no corner of the posterior is out of the proposal's reach.
 GUARD_WEIGHT, GUARD_SCALE, GUARD_DF = 0.04, 1.4, 3.0
@@ -90,24 +89,16 @@ class Proposal(NamedTuple):
         """(groups, d): of the fitted mixture."""
         return np.linalg.norm(self.roots[:, 0], axis=2) / GUARD_SCALE
 
-    def opposite(self, rng: np.random.Generator, x: Array) -> tuple[Array, Array]:
-        """For each group, a step to a draw that tends to lie opposite ``x``; and ``log q(x)`` less
-        that of the draw.
-
-        Fresh draws make up `POINTS` points with ``x``. Those are paired off by a rule that does not
-        know which of them is ``x``, so the step to its partner is reversible under q, like an
-        independent draw. Its negative correlation cancels the positive one of the rejections.
-        The rule looks at directions alone, and leaves the distance from the mean independent.
-        """
+    def independent(self, rng: np.random.Generator, x: Array) -> tuple[Array, Array]:
+        """For each group, a step from ``x`` to a draw; and ``log q(x)`` less that of the draw."""
         step, room = x.copy(), self.room()
-        _step_opposite(rng.random(), tuple(self), step, room)
+        _step_to_a_draw(rng.random(), tuple(self), step, room)
         return step, room[-1]
 
     def room(self) -> tuple[Array, Array, Array]:
-        """For `step_opposite`: its normal numbers, the points over their directions, the ratio."""
+        """For `step_to_a_draw`: its normal numbers, three points, and the ratio."""
         groups, _, d = self.means.shape
-        z = np.empty(POINTS * (d + int(self.df[-1]) + 3))
-        return z, np.empty((2 * POINTS, d)), np.empty(groups)
+        return np.empty(d + int(self.df[-1]) + 2), np.empty((3, d)), np.empty(groups)
 
     def walk(self, rng: np.random.Generator, scale: Array) -> Array:
         """A symmetric step for each group: shaped like the posterior, or along one axis.
@@ -182,8 +173,8 @@ def whiten(mean: Array, root: Array, x: Array, white: Array) -> float:
 
 @inline
 def _draw(weights: Array, df: Array, means: Array, roots: Array, z: Array, out: Array) -> None:
-    """From one group's mixture, by the normal numbers ``z``. The last of them is not used."""
-    uniform = math.exp(-0.5 * (z[-2] * z[-2] + z[-3] * z[-3]))
+    """From one group's mixture, by the normal numbers ``z``."""
+    uniform = math.exp(-0.5 * (z[-1] * z[-1] + z[-2] * z[-2]))
     k, rest, chi2 = 0, uniform - weights[0], 0.0
     while rest > 0.0 and k + 1 < df.size:
         k += 1
@@ -195,25 +186,6 @@ def _draw(weights: Array, df: Array, means: Array, roots: Array, z: Array, out: 
         for b in range(a + 1):
             spread += roots[k, a, b] * z[b]
         out[a] = means[k, a] + math.sqrt(df[k] / chi2) * spread
-
-
-@inline
-def _partner(directions: Array) -> int:
-    """Pair off the rows, the most opposite first, and return the one that row 0 gets."""
-    taken = 0  # a bit for each row
-    while True:
-        least, one, other = np.inf, 0, 1
-        for i in range(POINTS):
-            for j in range(i + 1, POINTS):
-                if not taken & (1 << i | 1 << j):
-                    cosine = 0.0
-                    for a in range(directions.shape[1]):
-                        cosine += directions[i, a] * directions[j, a]
-                    if cosine < least:
-                        least, one, other = cosine, i, j
-        if one == 0:
-            return other
-        taken |= 1 << one | 1 << other
 
 
 @helper
@@ -233,35 +205,26 @@ def step_at_random(key: float, roots: Array, scale: Array, step: Array) -> None:
 
 
 @helper
-def step_opposite(
+def step_to_a_draw(
     key: float, proposal: tuple[Array, ...], x: Array, room: tuple[Array, ...]
 ) -> None:
-    """See `Proposal.opposite`. The step overwrites ``x``."""
+    """See `Proposal.independent`. The step overwrites ``x``."""
     weights, df, means, roots, log_constants, centres, slopes = proposal
-    normals, points, work, log_ratios = room[0], room[1][:POINTS], room[1][POINTS:], room[2]
-    width, d = normals.size // POINTS, x.shape[1]
+    normals, points, work, log_ratios, d = room[0], room[1], room[1][2], room[2], x.shape[1]
     for g in range(len(x)):
         noise.fill_normals(noise.key(key, g), normals)
         log_ratio = -_stretch(centres[g], slopes[g], x[g], -1.0, points[0])
-        for i in range(POINTS):
-            z = normals[i * width : (i + 1) * width]
-            if i:
-                _draw(weights[g], df, means[g], roots[g], z, points[i])
-            length = math.sqrt(whiten(means[g, 0], roots[g, 0], points[i], work[i]))
-            for a in range(d):  # the noise breaks the ties that one dimension would have
-                work[i, a] *= (1.0 + 0.01 * z[-1]) / length
-        chosen = _partner(work)
-        for i, sign in ((0, 1.0), (chosen, -1.0)):
+        _draw(weights[g], df, means[g], roots[g], normals, points[1])
+        for i, sign in ((0, 1.0), (1, -1.0)):
             total = -np.inf
             for k in range(df.size):
-                length = whiten(means[g, k], roots[g, k], points[i], work[0])
+                length = whiten(means[g, k], roots[g, k], points[i], work)
                 height = log_constants[g, k] - 0.5 * (df[k] + d) * math.log1p(length / df[k])
                 total = np.logaddexp(total, np.log(weights[g, k]) + height)
             log_ratio += sign * total
-        log_ratio += _stretch(centres[g], slopes[g], points[chosen], 1.0, work[0])
-        log_ratios[g] = log_ratio
+        log_ratios[g] = log_ratio + _stretch(centres[g], slopes[g], points[1], 1.0, work)
         for a in range(d):
-            x[g, a] = work[0, a] - x[g, a]
+            x[g, a] = work[a] - x[g, a]
 
 
 # Entries from Python, which a model with a compiled sweep seldom needs, and so does not compile.
@@ -273,7 +236,7 @@ def _step_at_random(key: float, roots: Array, scale: Array, step: Array) -> None
 
 
 @in_place
-def _step_opposite(
+def _step_to_a_draw(
     key: float, proposal: tuple[Array, ...], x: Array, room: tuple[Array, ...]
 ) -> None:
-    step_opposite(key, proposal, x, room)
+    step_to_a_draw(key, proposal, x, room)

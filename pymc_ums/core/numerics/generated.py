@@ -23,7 +23,7 @@ from pymc_ums.core.numerics import simd, special
 
 @cache
 def library() -> bytes:
-    """For the key of a loop. Numba's cache does not notice a change in a function that a loop calls."""
+    """For a loop's key: Numba's cache does not notice a change in a function that it calls."""
     return "".join(map(inspect.getsource, (jit, simd, special))).encode()
 
 

@@ -4,7 +4,12 @@ The kernels of a sweep write to arrays that they are given. One that makes its o
 call, and takes half as long again to compile.
 """
 
+import inspect
+import sys
+import zlib
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -20,10 +25,36 @@ Column = Array | float
 Index = NDArray[np.intp]
 
 
+def keyed(function: Callable[..., Any]) -> None:
+    """Rename a function after all the code that it may inline.
+
+    Numba finds cached machine code by name, and checks the function's own file alone. So an
+    upgrade that changed another file would leave a stale kernel in use.
+    """
+    modules, stack = set[str](), [function.__module__]
+    while stack:
+        if (name := stack.pop()) not in modules and name.startswith("pymc_ums."):
+            modules.add(name)
+            stack += _imported(name)
+    function.__qualname__ += f"_{sum(map(_checksum, modules - {function.__module__})):x}"
+
+
+@cache
+def _imported(module: str) -> list[str]:
+    found = vars(sys.modules[module]).values()
+    return [x.__name__ if inspect.ismodule(x) else str(getattr(x, "__module__", "")) for x in found]
+
+
+@cache
+def _checksum(module: str) -> int:
+    return zlib.crc32(Path(inspect.getfile(sys.modules[module])).read_bytes())
+
+
 def cached(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     """``numba.njit``, with a cache on disk if there is a folder to write it to."""
 
     def decorate(function: Callable[..., Any]) -> Any:
+        keyed(function)
         try:
             return numba.njit(cache=True, **options)(function)
         except RuntimeError:  # Numba found no such folder, so each process compiles for itself

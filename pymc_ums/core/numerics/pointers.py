@@ -11,7 +11,7 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import NativeValue, intrinsic, models, register_model, unbox
 
-from pymc_ums.core.numerics.jit import OPTIONS, Array, in_place
+from pymc_ums.core.numerics.jit import OPTIONS, Array, in_place, keyed
 
 _MATRIX = types.float64[:, ::1]
 _SIGNATURE = types.void(_MATRIX, _MATRIX, _MATRIX)
@@ -25,6 +25,7 @@ def address_of(function: Callable[..., None]) -> int:
 
 @cache
 def _compiled(function: Callable[..., None]) -> Any:
+    keyed(function)
     try:
         return numba.cfunc(_SIGNATURE, cache=True, **OPTIONS)(function)
     except RuntimeError:  # as in `jit.cached`

@@ -5,7 +5,6 @@ import numpy as np
 from pymc_ums.core.approximation.gaussian import State
 from pymc_ums.core.approximation.slots import fits
 from pymc_ums.core.likelihood import mixtures
-from pymc_ums.core.moves import loosened
 from pymc_ums.core.moves.block import block_move
 from pymc_ums.core.moves.compiled import CompiledMoves, Schedule
 from pymc_ums.core.moves.effects import effects_move
@@ -13,10 +12,10 @@ from pymc_ums.core.moves.indicators import has_mixtures
 from pymc_ums.core.moves.joint import Block, JointInfo, joint_moves, propose
 from pymc_ums.core.moves.metropolis import PathInfo
 from pymc_ums.core.moves.single_site import single_site_move
-from pymc_ums.core.numerics.jit import Array, Index
+from pymc_ums.core.numerics.jit import Index
 from pymc_ums.core.sampler.chain import DrawInfo, Sampler
-from pymc_ums.core.tuning import probe_fit, skewness, step_sizes, windows
-from pymc_ums.core.tuning.records import AdaptiveTuning, Plan
+from pymc_ums.core.tuning import skewness, step_sizes, windows
+from pymc_ums.core.tuning.learnt import AdaptiveTuning, Plan
 from pymc_ums.core.tuning.warm_start import WarmStart, blocks
 
 RESCUE_SHARES = 0.03, 0.1
@@ -101,18 +100,14 @@ class AdaptiveSampler(Sampler[AdaptiveTuning]):
         compiled, plans = self._compiled, tuning.plans
         if len(plans) != 1 or len(plans[0].block.index) != 1:
             return None
-        approximator, probes = state.approximation.approximator, plans[0].probes
-        ends = probes and probes.ends
-        if not (compiled and compiled.approximator is approximator and compiled.ends is ends):
-            self._compiled = CompiledMoves(state, probes) if fits(state.approximation) else None
+        if not (compiled and compiled.approximator is state.approximation.approximator):
+            self._compiled = CompiledMoves(state) if fits(state.approximation) else None
         return self._compiled
 
 
 def _move_path(
     rng: np.random.Generator, state: State, tuning: AdaptiveTuning, tune: bool, mixed: bool
 ) -> tuple[State, PathInfo, AdaptiveTuning]:
-    if mixed and loosened.suits(state):
-        return *loosened.loosened_move(rng, state, tuning.gaussian_knots.cost), tuning
     # With no mixture to draw from, it is a Gaussian move, and has that one's knots.
     mixed = mixed and has_mixtures(state)
     knots = tuning.mixture_knots if mixed else tuning.gaussian_knots
@@ -133,7 +128,7 @@ def _move_parameters(
     if not (tuning.plans or effects.stop):
         return state, np.nan, tuning
     now, rates, plans = state.approximation.whiten(state), [], []
-    skewed_block = tuning.typical is not None and not target.scalar
+    skewed_block = state.approximation.moves_innovations
     if effects.stop and not (skewed_block and tuning.path_step >= tuning.effects_step * ENOUGH):
         now, rate = effects_move(rng, now, effects, tuning.effects_step)
         rates.append(rate)
@@ -146,15 +141,10 @@ def _move_parameters(
             step = step_sizes.after_effects_move(tuning.path_step, rate)
             tuning = tuning._replace(path_step=step)
     for plan in tuning.plans:
-        block, moves, walk_share, shifted = _choose(rng, plan)
-        walks = [rng.random() < walk_share for _ in range(moves)]
-        reading, shift = np.empty(0), np.zeros(1)
-        if plan.probes is not None:
-            reading = plan.probes.read(state.approximation.approximator, now.u)
-            shift = plan.probes.shift(reading)
-        now, infos = joint_moves(rng, now, block, walks, shift if shifted else 0.0)
+        block, moves, walk_share = _choose(rng, plan)
+        now, infos = joint_moves(rng, now, block, [rng.random() < walk_share for _ in range(moves)])
         rates += [info.rate for info in infos]
-        plans.append(_learn(plan, block, infos, reading) if tune else plan)
+        plans.append(_learn(plan, block, infos) if tune else plan)
     tuning = tuning._replace(plans=tuple(plans)) if tune else tuning
     return now.state, sum(rates) / len(rates), tuning
 
@@ -171,11 +161,11 @@ def _run(
     """``count`` compiled sweeps. Unless ``path``, they leave out the block move."""
     (plan,), knots = tuning.plans, tuning.gaussian_knots
     schedule, spacing = _choose(rng, plan), knots[:2] if path else None
-    state, info, acceptance = compiled(rng, state, spacing, schedule, plan.probes, count)
+    state, info, acceptance = compiled(rng, state, spacing, schedule, count)
     if tune:
         tuning = tuning._replace(
             gaussian_knots=step_sizes.after_block_move(knots, info) if path else knots,
-            plans=(_learn(plan, schedule.block, *compiled.last_sweep()),),
+            plans=(_learn(plan, schedule.block, compiled.last_sweep()),),
         )
     return state, info, acceptance, tuning
 
@@ -183,13 +173,11 @@ def _run(
 def _choose(rng: np.random.Generator, plan: Plan) -> Schedule:
     """This sweep's joint moves: those of the plan's own block, or one along a ridge."""
     if plan.ridges and rng.random() < plan.ridge_share:
-        return Schedule(plan.ridges[int(rng.random() * len(plan.ridges))], 1, 0.0, False)
+        return Schedule(plan.ridges[int(rng.random() * len(plan.ridges))], 1, 0.0)
     return Schedule(plan.block, plan.moves, plan.walk_share)
 
 
-def _learn(plan: Plan, block: Block, infos: list[JointInfo], reading: Array) -> Plan:
-    if plan.probes is not None:
-        plan = plan._replace(probes=probe_fit.note(plan.probes, reading))
+def _learn(plan: Plan, block: Block, infos: list[JointInfo]) -> Plan:
     if block is plan.block:
         return step_sizes.after_joint_moves(plan, infos)
     return step_sizes.after_ridge_move(plan, infos[0])

@@ -12,7 +12,7 @@ from pymc_ums.core.moves.single_site import single_site_move
 from pymc_ums.core.numerics.jit import Array, Index
 from pymc_ums.core.target import Target
 from pymc_ums.core.tuning.dispersal import dispersed
-from pymc_ums.core.tuning.records import AdaptiveTuning, Memory, PaperTuning
+from pymc_ums.core.tuning.learnt import AdaptiveTuning, Memory, PaperTuning
 from pymc_ums.core.tuning.walls import move_inside
 from pymc_ums.core.tuning.warm_start import WarmStart, cold_start, warm_start
 

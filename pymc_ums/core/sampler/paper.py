@@ -8,7 +8,7 @@ from pymc_ums.core.moves.marginal import Laplace, marginal_move
 from pymc_ums.core.numerics.jit import Index
 from pymc_ums.core.sampler.chain import DrawInfo, Sampler
 from pymc_ums.core.target import Layout
-from pymc_ums.core.tuning.records import PaperTuning
+from pymc_ums.core.tuning.learnt import PaperTuning
 from pymc_ums.core.tuning.warm_start import WarmStart
 
 MOST_PARAMETERS = 12

@@ -16,7 +16,7 @@ from pymc_ums.core.moves.proposals import (
 from pymc_ums.core.numerics.jit import Array, Index
 from pymc_ums.core.target import Layout
 from pymc_ums.core.tuning.funnels import straighten
-from pymc_ums.core.tuning.records import Plan
+from pymc_ums.core.tuning.learnt import Plan
 
 MOST_COMPONENTS = 4
 DRAWS_PER_COMPONENT = 15  # and per dimension
@@ -94,7 +94,7 @@ def _regress(own: Array, anchors: Array) -> Array:
 def inefficiency(draws: Array) -> Array:
     """Each column's inefficiency factor, summing autocorrelations until they are lost in noise.
 
-    They are summed in pairs (Geyer, 1992), as the proposals make every other one smaller.
+    They are summed in pairs (Geyer, 1992).
     """
     count = len(draws)
     spectrum = np.abs(np.fft.rfft(draws - draws.mean(axis=0), 2 * count, axis=0)) ** 2

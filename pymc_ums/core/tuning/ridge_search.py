@@ -11,7 +11,7 @@ from pymc_ums.core.numerics.ascent import Objective, curvature, restrict
 from pymc_ums.core.numerics.jit import Array, Index
 from pymc_ums.core.target import Layout
 from pymc_ums.core.tuning import ridges
-from pymc_ums.core.tuning.records import NOWHERE, AdaptiveTuning
+from pymc_ums.core.tuning.learnt import NOWHERE, AdaptiveTuning
 from pymc_ums.core.tuning.step_sizes import MOST_RIDGE_SHARE
 
 MOST_SEARCHED, MOST_SHAPES = 16, 2  # coordinates

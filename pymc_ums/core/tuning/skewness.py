@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from pymc_ums.core.approximation.gaussian import Approximator, State
-from pymc_ums.core.approximation.skewed import SkewedApproximator, approximator
+from pymc_ums.core.approximation.skewed import approximator
 from pymc_ums.core.approximation.skewed_block import can_skew
 from pymc_ums.core.gaussian.knots import expected_knots
 from pymc_ums.core.moves.joint import joint_moves
-from pymc_ums.core.numerics.jit import Array, Column
+from pymc_ums.core.numerics.jit import Array
 from pymc_ums.core.tuning import ridge_search
-from pymc_ums.core.tuning.records import AdaptiveTuning, Plan
+from pymc_ums.core.tuning.learnt import AdaptiveTuning, Plan
 
 LONGEST_SKEWED = 200_000
 """States or observations. Beyond it the tilts would take too much memory."""
@@ -126,20 +126,11 @@ def _trial(
 ) -> tuple[float, float]:
     """The acceptance of a chain with ``leader``, and of ``rival`` from that chain's points."""
     rng, now, rates = np.random.default_rng(seed), leader.adopt(state), np.zeros((2, count))
-    shift = _shift(plan, leader, now.u)
     for k in range(count):
         if rival is not None and k >= WARM_UP:
             start = rival.adopt(now.state)
-            own_shift = _shift(plan, rival, start.u)
-            _, (info,) = joint_moves(deepcopy(rng), start, plan.block, [False], own_shift)
+            _, (info,) = joint_moves(deepcopy(rng), start, plan.block, [False])
             rates[1, k] = info.rate
-        now, (info,) = joint_moves(rng, now, plan.block, [False], shift)
+        now, (info,) = joint_moves(rng, now, plan.block, [False])
         rates[0, k] = info.rate
     return float(rates[0, WARM_UP:].mean()), float(rates[1, WARM_UP:].mean())
-
-
-def _shift(plan: Plan, approximator: Approximator, u: Array) -> Column:
-    """By the probes, which cannot read the innovations of a skewed scalar path."""
-    if plan.probes is None or isinstance(approximator, SkewedApproximator):
-        return 0.0
-    return plan.probes.shift(plan.probes.read(approximator, u))

@@ -27,7 +27,9 @@ def choose(target: Target, centres: Sequence[Centre], typical: Array, draws: Arr
     if shapes.size != 1 or shapes[0] >= draws.shape[1]:
         return None
     exact = Approximator(target, centres).at(typical)
-    if slots.fits(exact):  # a compiled sweep saves more
+    if slots.fits(exact) and (
+        exact.model.terms[0].form.in_matrices() or __import__("os").environ.get("NOSPAN")
+    ):  # a compiled sweep saves more
         return None
     span = np.tile(typical, (2, 1))
     span[:, shapes] += REACH * draws[:, shapes].std() * np.array([[-1.0], [1.0]])

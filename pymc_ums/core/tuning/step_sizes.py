@@ -8,7 +8,7 @@ from pymc_ums.core.moves.joint import JointInfo
 from pymc_ums.core.moves.metropolis import PathInfo
 from pymc_ums.core.moves.proposals import GUARD_SCALE, whiten
 from pymc_ums.core.numerics.jit import Array, Column, at, in_place
-from pymc_ums.core.tuning.records import KnotSpacing, Plan
+from pymc_ums.core.tuning.learnt import KnotSpacing, Plan
 
 PATH_ACCEPTANCE = 0.85
 WALK_ACCEPTANCE = EFFECTS_ACCEPTANCE = 0.35

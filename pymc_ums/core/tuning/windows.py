@@ -10,19 +10,17 @@ import numpy as np
 from scipy import stats
 
 from pymc_ums.core.approximation.gaussian import Approximator, State
-from pymc_ums.core.approximation.skewed import approximator
 from pymc_ums.core.gaussian.knots import expected_knots
 from pymc_ums.core.likelihood.terms import Centre
 from pymc_ums.core.moves.joint import Block
 from pymc_ums.core.numerics.jit import Array, Index, in_place
 from pymc_ums.core.target import Layout, Target
-from pymc_ums.core.tuning import funnels, probe_fit, proposal_fit, ridge_search, skewness, spans
-from pymc_ums.core.tuning.records import AdaptiveTuning, Findings, KnotSpacing, Plan, Window
+from pymc_ums.core.tuning import funnels, proposal_fit, ridge_search, skewness, spans, verdict
+from pymc_ums.core.tuning.learnt import AdaptiveTuning, Findings, KnotSpacing, Plan, Window
 from pymc_ums.core.tuning.warm_start import WarmStart
 
 FIRST_WINDOW = 25
-PROBED_AT = (2 * FIRST_WINDOW, 8 * FIRST_WINDOW)  # draws
-MEASURED_AT = (FIRST_WINDOW, 8 * FIRST_WINDOW)
+MEASURED_AT = (FIRST_WINDOW, 8 * FIRST_WINDOW)  # draws
 MOST_NAMED = 32  # slow coordinates
 FIRST_SWEEPS, MOST_SWEEPS = 2, 32
 MANY_KNOTS = 0.04  # a share of the states, from which one block move a draw leaves too many behind
@@ -80,23 +78,15 @@ def record_draw(
         return tuning
     typical = _typical(window, state)
     chosen = skewness.choose(rng, tuning, state, typical, rough)
-    plan, target = chosen.plans[0], state.approximation.target
-    if (chosen.typical is None) != (tuning.typical is None):
-        plan = plan._replace(probes=None)  # they read other innovations
-    normal = chosen.typical is None or not target.scalar  # are the innovations?
-    if plan.probes is None and window.draws in PROBED_AT and normal and state.model.terms:
-        maker = approximator(target, chosen.centres, chosen.typical)
-        plan = plan._replace(probes=probe_fit.place(rng, maker, plan.block, typical))
-    span = spans.choose(target, chosen.centres, typical, _recent(window))
-    return chosen._replace(plans=(plan, *chosen.plans[1:]), span=span)
+    span = spans.choose(state.approximation.target, chosen.centres, typical, _recent(window))
+    return verdict.noted(chosen._replace(span=span), state)
 
 
 def finish(tuning: AdaptiveTuning, target: Target) -> AdaptiveTuning:
     """Refit for the last time, and drop the draws."""
     if tuning.window.summed >= FIRST_WINDOW:
         tuning = _refit(tuning, target.layout)
-    plans = tuple(plan._replace(probes=probe_fit.finished(plan.probes)) for plan in tuning.plans)
-    return tuning._replace(plans=plans, window=_first_window(target, tuning.centres))
+    return tuning._replace(window=_first_window(target, tuning.centres))
 
 
 def _typical(window: Window, state: State) -> Array:
@@ -166,11 +156,8 @@ def _refit_plans(tuning: AdaptiveTuning, layout: Layout) -> AdaptiveTuning:
     """The proposals, and from how well they mixed, the number of sweeps."""
     window = tuning.window
     draws = window.history[window.sweeps // 5 : window.sweeps]
-    plans, centred = list(tuning.plans), draws
-    if plans and plans[0].probes is not None:
-        probes, centred = probe_fit.refit(plans[0].probes, plans[0].block, draws)
-        plans[0] = plans[0]._replace(probes=probes)
-    blocks = proposal_fit.refit_blocks(plans, centred, layout)
+    plans = list(tuning.plans)
+    blocks = proposal_fit.refit_blocks(plans, draws, layout)
     residuals = [proposal_fit.residuals(block, draws) for block in blocks]
     columns = [block.index.ravel() for block in blocks]
     if (watched := np.arange(layout.tracked, draws.shape[1])).size:

@@ -11,17 +11,17 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from pymc_ums.core.numerics.jit import Index
-from pymc_ums.reading.graphs import sources
-from pymc_ums.reading.spellings.chain import variable
-from pymc_ums.reading.spellings.coefficients import Coefficients, Shock, from_standard
-from pymc_ums.reading.spellings.maps import VectorStage
-from pymc_ums.reading.spellings.rebuilding import (
+from pymc_ums.reading.graphs.questions import sources
+from pymc_ums.reading.graphs.rebuilding import (
     NearMiss,
     Probe,
     Rebuilder,
     rebuild_model,
     unused_name,
 )
+from pymc_ums.reading.spellings.chain import variable
+from pymc_ums.reading.spellings.coefficients import Coefficients, Shock, from_standard
+from pymc_ums.reading.spellings.maps import VectorStage
 from pymc_ums.reading.spellings.scales import can_vanish, is_analytic
 from pymc_ums.reading.spellings.scans import Steps
 from pymc_ums.reading.spellings.shocks import NoShocks

@@ -12,20 +12,20 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RNGConsumerOp
 
-from pymc_ums.reading.graphs import constant, shape_of, sources
+from pymc_ums.reading.graphs.questions import constant, shape_of, sources
+from pymc_ums.reading.graphs.rebuilding import (
+    NearMiss,
+    Probe,
+    Rebuilder,
+    quoted,
+    rebuild_model,
+    short_of,
+    unused_name,
+)
 from pymc_ums.reading.spellings import autoregressions
 from pymc_ums.reading.spellings.chain import chain
 from pymc_ums.reading.spellings.linear import as_column, cut, filled, in_state, itself, read_linear
 from pymc_ums.reading.spellings.maps import Stage
-from pymc_ums.reading.spellings.rebuilding import (
-    NearMiss,
-    Probe,
-    Rebuilder,
-    in_order,
-    quoted,
-    rebuild_model,
-    unused_name,
-)
 from pymc_ums.reading.spellings.recursions import (
     FEWEST_STEPS,
     has_wide_state,
@@ -118,7 +118,7 @@ def _custom(rv: Variable, probe: Probe) -> Stage | None:
         )
     given = {a: b for a, b in zip(inner.inputs, rv.owner.inputs, strict=True) if a is not b}
     value = Rebuilder(given, rv.owner.inputs)(inner.outputs[rv.index])
-    graph = in_order([value], stops=rv.owner.inputs)
+    graph = short_of([value], stops=rv.owner.inputs)
     try:
         return _scalar(rv, value, graph, probe)
     except NearMiss:
@@ -191,7 +191,7 @@ def _own_draws(graphs: Sequence[Variable], probe: Probe) -> list[Variable]:
     """The random variables in ``graphs`` that are not the model's."""
     return [
         x
-        for x in in_order(graphs, stops=probe.variables)
+        for x in short_of(graphs, stops=probe.variables)
         if x.owner and isinstance(x.owner.op, RNGConsumerOp) and hasattr(x, "ndim")
     ]
 

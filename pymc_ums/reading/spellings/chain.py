@@ -12,7 +12,7 @@ from pytensor.tensor.random.op import RandomVariable
 from pymc_ums.core.numerics.jit import Array, in_place
 from pymc_ums.families.base import Tensor
 from pymc_ums.pymc_private import logprob, support_point
-from pymc_ums.reading.graphs import as_float
+from pymc_ums.reading.graphs.questions import as_float
 
 
 class ChainRV(RandomVariable):

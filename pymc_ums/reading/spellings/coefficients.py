@@ -10,14 +10,14 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_ums.core.numerics.jit import Index
-from pymc_ums.reading.elementwise import NotElementwiseError
-from pymc_ums.reading.evaluation import Evaluator
-from pymc_ums.reading.graphs import constant, scalar_op
-from pymc_ums.reading.spellings.rebuilding import NearMiss, Probe, Rebuilder, in_order
+from pymc_ums.reading.graphs.elementwise import NotElementwiseError
+from pymc_ums.reading.graphs.evaluation import Evaluator
+from pymc_ums.reading.graphs.questions import constant, scalar_op
+from pymc_ums.reading.graphs.rebuilding import NearMiss, Probe, Rebuilder, short_of
+from pymc_ums.reading.graphs.staging import shared_data
 from pymc_ums.reading.spellings.recursions import mean_and_root
 from pymc_ums.reading.spellings.scans import Steps
 from pymc_ums.reading.spellings.vector_chain import times_vector
-from pymc_ums.reading.staging import shared_data
 from pymc_ums.reading.vector.entries import ONE, Entries, TooManyEntriesError, allowance
 from pymc_ums.reading.vector.interpreter import Interpreter, Pool
 from pymc_ums.reading.vector.linearity import Kind, Linearity
@@ -144,7 +144,7 @@ class Coefficients:
 def _prove(linearity: Linearity, now: Variable, probe: Probe) -> None:
     if linearity.kind(now) != Kind.OTHER:
         return
-    culprit = next(x for x in in_order([now], probe.variables) if linearity.kind(x) == Kind.OTHER)
+    culprit = next(x for x in short_of([now], probe.variables) if linearity.kind(x) == Kind.OTHER)
     raise NearMiss(f"it is not linear, because of `{scalar_op(culprit) or culprit.owner.op}`")
 
 

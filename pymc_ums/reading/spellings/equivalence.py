@@ -7,10 +7,10 @@ from pymc import Model
 from pytensor.graph.basic import Variable
 
 from pymc_ums.errors import UnsupportedModelError
+from pymc_ums.reading.graphs.rebuilding import Probe, quoted
+from pymc_ums.reading.graphs.staging import DataFunction
 from pymc_ums.reading.spellings.maps import PointMap
-from pymc_ums.reading.spellings.rebuilding import Probe, quoted
 from pymc_ums.reading.spellings.respelling import Respelling
-from pymc_ums.reading.staging import DataFunction
 
 RELATIVE, ABSOLUTE = 1e-7, 1e-5
 SHOCKS = (0.02, 0.1, 0.5)  # the sd of the replaced variables about each trial point

@@ -17,8 +17,8 @@ from pytensor.tensor.basic import Alloc, Join, MakeVector
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.shape import Reshape, SpecifyShape
 
-from pymc_ums.reading.graphs import as_float, constant, scalar_op, shape_of, sources
-from pymc_ums.reading.spellings.rebuilding import NearMiss
+from pymc_ums.reading.graphs.questions import as_float, constant, scalar_op, shape_of, sources
+from pymc_ums.reading.graphs.rebuilding import NearMiss
 
 GATHERS = (
     *(subtensor.Subtensor, subtensor.AdvancedSubtensor, DimShuffle, Reshape, Alloc),

@@ -13,11 +13,11 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_ums.core.numerics.jit import Array, Index
-from pymc_ums.reading import functions
+from pymc_ums.reading.graphs import functions
+from pymc_ums.reading.graphs.rebuilding import Rebuilder
+from pymc_ums.reading.graphs.staging import shared_data
 from pymc_ums.reading.spellings.chain import accumulate
-from pymc_ums.reading.spellings.rebuilding import Rebuilder
 from pymc_ums.reading.spellings.vector_chain import is_diagonal, pushes_of, times_vector, unroll
-from pymc_ums.reading.staging import shared_data
 
 Point = dict[str, np.ndarray]
 UNCOMPILED = {"mode": Mode(linker="py", optimizer="None")}

@@ -17,8 +17,8 @@ from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.sharedvar import TensorSharedVariable
 
+from pymc_ums.reading.graphs.rebuilding import Rebuilder, rebuild_model
 from pymc_ums.reading.spellings.linear import unwrapped
-from pymc_ums.reading.spellings.rebuilding import Rebuilder, rebuild_model
 
 
 def has_dims(x: Variable) -> bool:

@@ -9,20 +9,21 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor.random.basic import NormalRV
 from pytensor.tensor.shape import Shape
 
-from pymc_ums.reading.graphs import is_scalar, sources
-from pymc_ums.reading.spellings import autoregressions
-from pymc_ums.reading.spellings.chain import variable
-from pymc_ums.reading.spellings.linear import GATHERS, product, total
-from pymc_ums.reading.spellings.maps import Stage, VectorStage
-from pymc_ums.reading.spellings.rebuilding import (
+from pymc_ums.reading.graphs.questions import is_scalar, sources
+from pymc_ums.reading.graphs.rebuilding import (
     NearMiss,
     Probe,
     Rebuilder,
-    in_order,
     quoted,
     rebuild_model,
     unused_name,
 )
+from pymc_ums.reading.graphs.rewriting import in_order
+from pymc_ums.reading.graphs.staging import shared_data
+from pymc_ums.reading.spellings import autoregressions
+from pymc_ums.reading.spellings.chain import variable
+from pymc_ums.reading.spellings.linear import GATHERS, product, total
+from pymc_ums.reading.spellings.maps import Stage, VectorStage
 from pymc_ums.reading.spellings.recursions import (
     Recursion,
     has_wide_state,
@@ -39,7 +40,6 @@ from pymc_ums.reading.spellings.shocks import (
     normal_law,
     readings,
 )
-from pymc_ums.reading.staging import shared_data
 
 NONCENTRED = (
     "A path is x[t] = a * x[t - 1] + b + c * z[t], with z from pm.Normal and with a, b and c free "

@@ -19,7 +19,8 @@ from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 from pytensor.tensor.random.op import RNGConsumerOp
 from pytensor.tensor.subtensor import IncSubtensor, Subtensor, indices_from_subtensor
 
-from pymc_ums.reading.graphs import as_float, constant, shape_of, sources
+from pymc_ums.reading.graphs.questions import as_float, constant, shape_of, sources
+from pymc_ums.reading.graphs.rebuilding import NearMiss, Rebuilder
 from pymc_ums.reading.spellings.chain import variable
 from pymc_ums.reading.spellings.linear import (
     as_column,
@@ -32,7 +33,6 @@ from pymc_ums.reading.spellings.linear import (
     same,
     unwrapped,
 )
-from pymc_ums.reading.spellings.rebuilding import NearMiss, Rebuilder
 from pymc_ums.reading.spellings.vector_chain import times_vector
 
 FEWEST_STEPS = 3  # of a Python loop

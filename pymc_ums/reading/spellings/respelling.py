@@ -13,7 +13,10 @@ from pymc import Model
 from pytensor.graph.basic import Variable
 
 from pymc_ums.errors import UnsupportedModelError
-from pymc_ums.reading.graphs import sources
+from pymc_ums.reading.graphs.questions import sources
+from pymc_ums.reading.graphs.rebuilding import NearMiss, Probe, rebuild_model
+from pymc_ums.reading.graphs.rewriting import in_order
+from pymc_ums.reading.graphs.staging import Snapshot, model_data
 from pymc_ums.reading.spellings import centred, named_dims
 from pymc_ums.reading.spellings.linear import itself, read_linear
 from pymc_ums.reading.spellings.maps import (
@@ -25,9 +28,7 @@ from pymc_ums.reading.spellings.maps import (
     stage_map,
 )
 from pymc_ums.reading.spellings.noncentred import from_shocks
-from pymc_ums.reading.spellings.rebuilding import NearMiss, Probe, in_order, rebuild_model
 from pymc_ums.reading.spellings.recursions import kind
-from pymc_ums.reading.staging import Snapshot, model_data
 
 
 class Spelt(NamedTuple):

@@ -9,9 +9,9 @@ from pytensor.tensor.extra_ops import CumOp, Repeat
 from pytensor.tensor.math import Dot, Sum
 from pytensor.tensor.subtensor import IncSubtensor
 
-from pymc_ums.reading.graphs import constant, scalar_op, sources, value_inputs
+from pymc_ums.reading.graphs.questions import constant, scalar_op, sources, value_inputs
+from pymc_ums.reading.graphs.rebuilding import Probe
 from pymc_ums.reading.spellings.linear import GATHERS, pieces, unwrapped
-from pymc_ums.reading.spellings.rebuilding import Probe
 
 _POSITIVE = (ps.Exp, ps.Exp2, ps.Sigmoid, ps.Softplus)
 _FACTORS = (ps.Mul, ps.TrueDiv, ps.Neg, ps.Sqrt, ps.Sqr, ps.Reciprocal)

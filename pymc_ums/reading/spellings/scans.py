@@ -11,9 +11,10 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.basic import NormalRV
 from pytensor.tensor.subtensor import IncSubtensor, Subtensor, indices_from_subtensor
 
-from pymc_ums.reading.graphs import as_float
+from pymc_ums.reading.graphs.questions import as_float
+from pymc_ums.reading.graphs.rebuilding import NearMiss, Probe, Rebuilder
+from pymc_ums.reading.graphs.rewriting import in_order
 from pymc_ums.reading.spellings.chain import variable
-from pymc_ums.reading.spellings.rebuilding import NearMiss, Probe, Rebuilder, in_order
 from pymc_ums.reading.spellings.recursions import is_rest_of, refuse_draws, with_explicit_shock
 
 

@@ -11,7 +11,8 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 
 from pymc_ums.families.base import Tensor
-from pymc_ums.reading.graphs import as_float, constant, shape_of, sources
+from pymc_ums.reading.graphs.questions import as_float, constant, shape_of, sources
+from pymc_ums.reading.graphs.rebuilding import NearMiss, Probe, Rebuilder
 from pymc_ums.reading.spellings.chain import chain
 from pymc_ums.reading.spellings.linear import (
     NOTHING,
@@ -24,7 +25,6 @@ from pymc_ums.reading.spellings.linear import (
     read_linear,
     total,
 )
-from pymc_ums.reading.spellings.rebuilding import NearMiss, Probe, Rebuilder
 from pymc_ums.reading.spellings.recursions import Recursion, States
 from pymc_ums.reading.spellings.scales import can_vanish, has_fixed_zeros
 

@@ -10,8 +10,8 @@ from pymc_ums.core.gaussian.linear_maps import LinearMap, Quadratic
 from pymc_ums.core.likelihood.forms import Form
 from pymc_ums.core.likelihood.vector_terms import VectorTerm
 from pymc_ums.core.numerics.jit import Array, Index
-from pymc_ums.reading.loops import ElementwiseFunction
-from pymc_ums.reading.scalar_graphs import structural_key
+from pymc_ums.reading.graphs.loops import ElementwiseFunction
+from pymc_ums.reading.graphs.rewriting import structural_key
 from pymc_ums.reading.vector.decomposition import Observations, Powers
 from pymc_ums.reading.vector.entries import ONE, Entries, Filler
 

@@ -10,9 +10,9 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor.math import Sum
 
 from pymc_ums.core.numerics.jit import Index
-from pymc_ums.reading.bounds import wall
-from pymc_ums.reading.elementwise import NotElementwiseError, Scalarised, scalarise
-from pymc_ums.reading.graphs import scalar_op
+from pymc_ums.reading.graphs.bounds import wall
+from pymc_ums.reading.graphs.elementwise import NotElementwiseError, Scalarised, scalarise
+from pymc_ums.reading.graphs.questions import scalar_op
 from pymc_ums.reading.vector.entries import ONE, Entries
 from pymc_ums.reading.vector.interpreter import Interpreter, Pool
 from pymc_ums.reading.vector.linearity import Kind, is_product, moved_inputs, post_order

@@ -14,10 +14,10 @@ from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.math import Dot, Sum
 
 from pymc_ums.core.numerics.jit import Index
-from pymc_ums.reading.bounds import wall
-from pymc_ums.reading.elementwise import GATHERS, SCATTERS, NotElementwiseError
-from pymc_ums.reading.evaluation import Evaluator, perform
-from pymc_ums.reading.graphs import as_float, constant, scalar_op
+from pymc_ums.reading.graphs.bounds import wall
+from pymc_ums.reading.graphs.elementwise import GATHERS, SCATTERS, NotElementwiseError
+from pymc_ums.reading.graphs.evaluation import Evaluator, perform
+from pymc_ums.reading.graphs.questions import as_float, constant, scalar_op
 from pymc_ums.reading.vector.entries import MOST_ENTRIES, ONE, Entries, afford
 from pymc_ums.reading.vector.linearity import (
     Kind,

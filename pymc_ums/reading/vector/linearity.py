@@ -13,8 +13,8 @@ from pytensor.tensor.basic import Join, MakeVector
 from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.math import Dot, Sum
 
-from pymc_ums.reading.elementwise import GATHERS, SCATTERS, VIEWS
-from pymc_ums.reading.graphs import constant, scalar_op, sources, value_inputs
+from pymc_ums.reading.graphs.elementwise import GATHERS, SCATTERS, VIEWS
+from pymc_ums.reading.graphs.questions import constant, scalar_op, sources, value_inputs
 
 
 class Kind(IntEnum):

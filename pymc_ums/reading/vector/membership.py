@@ -13,10 +13,10 @@ from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 
 from pymc_ums.errors import UnsupportedModelError
-from pymc_ums.reading.evaluation import Evaluator, without_draws
-from pymc_ums.reading.graphs import sources
+from pymc_ums.reading.graphs.evaluation import Evaluator, without_draws
+from pymc_ums.reading.graphs.questions import sources
+from pymc_ums.reading.graphs.rewriting import in_order
 from pymc_ums.reading.paths import PATH_OPS
-from pymc_ums.reading.scalar_graphs import in_order
 from pymc_ums.reading.structure import Structure
 from pymc_ums.reading.vector.linearity import Kind, Linearity
 from pymc_ums.reading.vector.states import SHORT_SUM

@@ -11,7 +11,7 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor.extra_ops import CumOp
 
 from pymc_ums.core.numerics.jit import Array, Index
-from pymc_ums.reading.scalar_graphs import in_order
+from pymc_ums.reading.graphs.rewriting import in_order
 from pymc_ums.reading.vector.entries import ONE, Entries
 from pymc_ums.reading.vector.interpreter import Interpreter, Pool
 from pymc_ums.reading.vector.linearity import Kind

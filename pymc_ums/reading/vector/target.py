@@ -17,14 +17,14 @@ from pymc_ums.core.numerics.jit import Array, Index
 from pymc_ums.core.target import Conditional, Layout
 from pymc_ums.core.tuning.warm_start import LARGEST_BLOCK
 from pymc_ums.errors import UnsupportedModelError
-from pymc_ums.reading.bounds import walls
-from pymc_ums.reading.elementwise import NotElementwiseError
-from pymc_ums.reading.evaluation import Evaluator, has_draws
 from pymc_ums.reading.gaps import check_gaps
-from pymc_ums.reading.graphs import as_float, is_scalar, sources
+from pymc_ums.reading.graphs.bounds import walls
+from pymc_ums.reading.graphs.elementwise import NotElementwiseError
+from pymc_ums.reading.graphs.evaluation import Evaluator, has_draws
+from pymc_ums.reading.graphs.questions import as_float, is_scalar, sources
+from pymc_ums.reading.graphs.rewriting import in_order
+from pymc_ums.reading.graphs.staging import Snapshot, StagedFunction, shared_data
 from pymc_ums.reading.paths import PATH_OPS
-from pymc_ums.reading.scalar_graphs import in_order
-from pymc_ums.reading.staging import Snapshot, StagedFunction, shared_data
 from pymc_ums.reading.time_axis import check_time_axis
 from pymc_ums.reading.vector import ordering, verification
 from pymc_ums.reading.vector.assembly import PowersFiller, TermFiller
@@ -56,7 +56,7 @@ class TooWideError(UnsupportedModelError):
 class VectorTarget:
     """The posterior of a block and of the variables ``own``, given all others."""
 
-    scalar, rows = False, 1
+    scalar, has_columns, rows = False, False, 1
 
     def __init__(
         self, block: Block, own: Sequence[Variable], compile_kwargs: dict[str, Any] | None = None

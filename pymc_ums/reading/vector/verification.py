@@ -6,9 +6,9 @@ import numpy as np
 
 from pymc_ums.core.numerics.jit import Array
 from pymc_ums.distributions.validation import naming, refuse
-from pymc_ums.reading.evaluation import Evaluator
-from pymc_ums.reading.graphs import as_float
-from pymc_ums.reading.staging import DataFunction
+from pymc_ums.reading.graphs.evaluation import Evaluator
+from pymc_ums.reading.graphs.questions import as_float
+from pymc_ums.reading.graphs.staging import DataFunction
 
 if TYPE_CHECKING:
     from pymc_ums.reading.vector.target import VectorTarget

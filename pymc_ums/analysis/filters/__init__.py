@@ -1,0 +1,1 @@
+"""Integrate the paths out, given the parameters."""

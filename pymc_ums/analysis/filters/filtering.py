@@ -1,0 +1,106 @@
+"""The grid filter of one of a model's paths, at any draw of its parameters."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pymc_ums.analysis.filters.grid import solver
+from pymc_ums.analysis.filters.grid.placement import Purpose
+from pymc_ums.analysis.filters.grid.solver import Grid
+from pymc_ums.analysis.fitted.draws import Draw, Draws
+from pymc_ums.analysis.fitted.variables import ON_NUMPY, Variables, unsupported
+from pymc_ums.core.numerics.jit import Array
+from pymc_ums.core.target import Conditional
+from pymc_ums.reading.scalar.model_target import ModelTarget
+from pymc_ums.reading.scalar.verification import verify
+from pymc_ums.reading.structure import Structure
+from pymc_ums.reading.vector.membership import Block
+
+
+class Unconstrainer:
+    """From a draw of the parameters to a point of their value variables."""
+
+    def __init__(self, variables: Variables) -> None:
+        model, self._parameters = variables.model, variables.parameters
+        self._names = [model.rvs_to_values[rv].name for rv in self._parameters]
+        outputs = [
+            rv if (to := model.rvs_to_transforms[rv]) is None else to.forward(rv, *rv.owner.inputs)
+            for rv in self._parameters
+        ]
+        self._function = variables.function(self._parameters, outputs)
+
+    def __call__(self, draw: Draw) -> Draw:
+        with np.errstate(all="ignore"):
+            values = self._function(*(draw[rv.name].astype(rv.dtype) for rv in self._parameters))
+        return dict(zip(self._names, values, strict=True))
+
+
+class PathFilter:
+    """Integrates out one path, given the parameters and the model's current data."""
+
+    def __init__(self, variables: Variables, structure: Structure) -> None:
+        self.variables, self.path = variables, structure.path
+        task = f"integrate out the path '{variables.shown(self.path)}'"
+        if isinstance(structure, Block):
+            reason = "its state is a vector, and the filter has one dimension"
+            raise unsupported(task, variables.shown(self.path), reason)
+        for rv in (self.path, *structure.children):
+            if rv in structure.leaves:
+                continue
+            if rv is not self.path and rv in variables.model.free_RVs:
+                reason = "it is free, depends on the path, and has dependants. Observe it"
+                raise unsupported(task, rv, f"{reason}, or take the path out of it")
+            for other in structure.parents(rv) & set(variables.paths) - {self.path}:
+                raise unsupported(
+                    task,
+                    rv,
+                    f"it also depends on the path '{other.name}', and the filter has one "
+                    "dimension. Only `forecast` serves such a model, from a trace with both paths",
+                )
+        # On NumPy, the parameters' priors would cost more than the rest.
+        target = ModelTarget(structure, structure.leaves, {"mode": ON_NUMPY}, priors=False)
+        self.target = target
+        verify(target)
+        self.guesses = target.guesses(target.default)
+        self.observed = target.graphs.observed
+
+    @cached_property
+    def unconstrain(self) -> Unconstrainer:
+        """See `Unconstrainer`."""
+        return Unconstrainer(self.variables)
+
+    def pack(self, point: Draw) -> Array:
+        """The target's values at a point of the parameters' value variables."""
+        return self.target.pack({**self.target.point, **point})
+
+    def evaluate(self, values: Array) -> Conditional:
+        """The model at ``values``."""
+        with np.errstate(all="ignore"):
+            return self.target.evaluate(values)
+
+    def solve(self, model: Conditional, purpose: Purpose, draw: Draw) -> Grid:
+        """Run the filter. ``draw`` is for the error message."""
+        try:
+            return solver.solve(model, self.target.marks, self.guesses, purpose)
+        except solver.GridError as error:
+            scalars = ", ".join(f"{name} = {x:.6g}" for name, x in draw.items() if x.ndim == 0)
+            raise type(error)(
+                f"Cannot filter the path '{self.path.name}' at the draw ({scalars}): {error}. "
+                "Check that the chains converged and belong to this model, and use priors that "
+                "keep the scales away from 0 and the first state's sd moderate."
+            ) from None
+
+    def run(self, draws: Draws, purpose: Purpose) -> Iterator[tuple[Array, Grid]]:
+        """The values and the solved grid of each draw."""
+        for draw in draws.each(self.variables.parameter_shapes, f"Filtering {self.path.name}"):
+            values = self.pack(self.unconstrain(draw))
+            yield values, self.solve(self.evaluate(values), purpose, draw)
+
+    def axes(self) -> tuple[list[str], dict[str, Any]]:
+        """The path's dimensions, with the last called "time", and their coordinates."""
+        ndim = self.path.ndim
+        dims, coords = self.variables.axes(self.path.name, ndim, {ndim - 1: "time"})
+        coords.setdefault("time", np.arange(self.target.shape[-1]))
+        return dims, coords

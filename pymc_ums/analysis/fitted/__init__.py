@@ -1,0 +1,1 @@
+"""A fitted model: its variables, what in it runs over time, and its draws."""

@@ -1,0 +1,110 @@
+"""Run a graph on NumPy many times, with no regard for its static shapes."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.scalar as ps
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.op import Op
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.random.op import RNGConsumerOp
+from pytensor.tensor.shape import Shape, Shape_i
+
+from pymc_ums.reading.graphs.evaluation import Evaluator, runnable
+from pymc_ums.reading.graphs.questions import scalar_op, sources
+
+Function = Callable[..., Sequence[Any]]
+
+
+class _Call(Op):
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+
+    def make_node(self, like: Variable, *inputs: Variable) -> Apply:
+        return Apply(self, inputs, [like.type()])
+
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: Any) -> None:
+        outputs[0][0] = np.asarray(self.function(*inputs), node.outputs[0].dtype)
+
+
+def call(function: Callable[..., Any], inputs: Sequence[Variable], like: Variable) -> Variable:
+    """A NumPy function as part of a graph. Its result has the dtype and the axes of ``like``."""
+    return _Call(function).make_node(like, *inputs).outputs[0]
+
+
+class Known(Evaluator):
+    """A model at one draw."""
+
+    passed_over = CheckAndRaise  # under dims=, a vector walk holds an unused one that is false
+
+    def __init__(self, point: Mapping[Variable, Any]) -> None:
+        super().__init__(point)
+        self.given = set(point)
+
+
+def draws_of_its_own(x: Variable, variables: Collection[Variable]) -> bool:
+    """Does it take the value of a random variable that is not among the model's ``variables``?"""
+    parts = ancestors([x], variables)
+    random = {y for y in parts if y.owner and isinstance(y.owner.op, RNGConsumerOp)}
+    return bool(sources([x], {*random, *variables}).difference(variables))
+
+
+class Program:
+    """From the values of ``inputs`` to those of ``outputs``.
+
+    What does not depend on the inputs is taken from ``known``, once. So is every shape.
+    """
+
+    def __init__(
+        self, inputs: Sequence[Variable], outputs: Sequence[Variable], known: Known | None
+    ) -> None:
+        self._inputs, self._outputs = list(inputs), list(outputs)
+        varying, nodes = set(inputs), []
+        for node in toposort(outputs, blockers=[*inputs, *(known.given if known else ())]):
+            is_shape = known is not None and isinstance(node.op, Shape | Shape_i)
+            if isinstance(node.op, _Call) or (varying & set(node.inputs) and not is_shape):
+                nodes.append(node)
+                varying.update(node.outputs)
+        needed = set(outputs)
+        self._steps: list[tuple[Apply, Function]] = []
+        for node in reversed(nodes):
+            if needed.intersection(node.outputs):
+                self._steps.insert(0, (node, _function(node)))
+                needed.update(node.inputs)
+        self.used = [x for x in inputs if x in needed]
+        known = known or Known({})
+        self._fixed = {x: known(x) for x in needed - varying}
+
+    def __call__(self, *given: Any) -> list[Any]:
+        values = self._fixed | dict(zip(self._inputs, given, strict=True))
+        for node, function in self._steps:
+            results = function(*(values[x] for x in node.inputs))
+            for x, result in zip(node.outputs, results, strict=True):
+                values.setdefault(x, result)
+        return [values[x] for x in self._outputs]
+
+
+def _function(node: Apply) -> Function:
+    if isinstance(node.op, CheckAndRaise):
+        return lambda value, *conditions: [value]
+    if isinstance(scalar_op(node.outputs[0]), ps.Second | ps.Cast | ps.Identity):
+        dtype = node.outputs[0].dtype  # PyTensor would loop over the elements in Python
+        return lambda *values: [np.broadcast_arrays(*values)[-1].astype(dtype)]
+    if isinstance(node.op, OpFromGraph):  # which would compile its inner graph
+        return Program(node.op.fgraph.inputs, node.op.fgraph.outputs, None)
+    storage: dict[Variable, list[Any]] = {x: [None] for x in (*node.inputs, *node.outputs)}
+    thunk = runnable(node.op).make_thunk(node, storage, {x: [True] for x in storage}, [], "py")
+    before, after = ([storage[x] for x in part] for part in (node.inputs, node.outputs))
+
+    def run(*values: Any) -> list[Any]:
+        for cell, value in zip(before, values, strict=True):
+            cell[0] = value
+        for cell in after:  # or the next call might write into this one's result
+            cell[0] = None
+        thunk()
+        return [cell[0] for cell in after]
+
+    return run

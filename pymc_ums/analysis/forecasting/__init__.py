@@ -1,0 +1,1 @@
+"""Carry a fitted model on into the future."""

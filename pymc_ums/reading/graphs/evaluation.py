@@ -1,0 +1,105 @@
+"""The value of any variable of a graph at one point, with nothing compiled."""
+
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from pymc.logprob.utils import CheckParameterValue
+from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.op import Op
+from pytensor.graph.traversal import ancestors, graph_inputs
+from pytensor.scan.op import Scan
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.math import Sum
+from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.rewriting.shape import ShapeFeature
+from pytensor.tensor.shape import Shape
+
+from pymc_ums.reading.graphs.functions import narrowed
+from pymc_ums.reading.graphs.rewriting import rewrite, substitute
+from pymc_ums.reading.graphs.staging import unmasked
+
+
+class Evaluator:
+    """Computes each variable when it is first asked for. Parameter checks are passed over."""
+
+    passed_over: type = CheckParameterValue
+
+    def __init__(self, point: Mapping[Variable, Any]) -> None:
+        self._values = dict(point)
+
+    def __call__(self, variable: Variable) -> Any:
+        values, stack = self._values, [variable]
+        while stack:
+            x = stack[-1]
+            if x in values:
+                stack.pop()
+            elif isinstance(x, Constant):
+                values[x] = x.data
+            elif isinstance(x, SharedVariable):
+                values[x] = unmasked(x) if isinstance(x, TensorVariable) else x.get_value()
+            elif x.owner is None:
+                raise KeyError(f"The point has no value for '{x}'.")
+            elif unknown := [part for part in x.owner.inputs if part not in values]:
+                stack += unknown
+            elif isinstance(x.owner.op, self.passed_over):
+                values[x] = values[x.owner.inputs[0]]
+            elif isinstance(x.owner.op, OpFromGraph):  # which would compile its inner graph
+                fgraph = x.owner.op.fgraph
+                outer = (values[part] for part in x.owner.inputs)
+                inner = type(self)(dict(zip(fgraph.inputs, outer, strict=True)))
+                values[x] = inner(fgraph.outputs[x.index])
+            else:
+                results = perform(x.owner, [values[part] for part in x.owner.inputs])
+                values.update(zip(x.owner.outputs, results, strict=True))
+        return values[variable]
+
+
+def perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
+    """The outputs of one operation, by its Python implementation."""
+    if isinstance(node.op, Sum) and not node.inputs[0].ndim:  # as in pm.CAR, where it would fail
+        return [np.asarray(inputs[0], node.outputs[0].dtype)]
+    if (in_parts := narrowed(node)) is not None:
+        return [Evaluator(dict(zip(node.inputs, inputs, strict=True)))(in_parts)]
+    storage = {x: [None] for x in node.outputs}
+    storage |= {x: [value] for x, value in zip(node.inputs, inputs, strict=True)}
+    ready = {x: [x in node.inputs] for x in storage}
+    thunk = runnable(node.op).make_thunk(node, storage, ready, [], "py")
+    with np.errstate(all="ignore"):
+        thunk()
+    return [storage[x][0] for x in node.outputs]
+
+
+def runnable(op: Op) -> Op:
+    """PyTensor 2 rewrites a scan's inner graph in place when it runs. The model's must stay."""
+    return _copy_of(op) if isinstance(op, Scan) else op
+
+
+@lru_cache(maxsize=32)
+def _copy_of(op: Scan) -> Scan:
+    return op.clone()
+
+
+def without_draws(outputs: Sequence[Variable]) -> list[Variable]:
+    """A logp may ask a component for its shape. Work that out from the component's parameters."""
+    shapes = [
+        x
+        for x in ancestors(outputs)
+        if x.owner and isinstance(x.owner.op, Shape) and has_draws([x])
+    ]
+    if not shapes:
+        return list(outputs)
+    roots = [x for x in graph_inputs(shapes) if not isinstance(x, Constant)]
+    fgraph = FunctionGraph(roots, shapes, features=[ShapeFeature()], copy_inputs=False)
+    inferred = rewrite(fgraph, "canonicalize")
+    pairs = {old: old.type.filter_variable(new) for old, new in zip(shapes, inferred, strict=True)}
+    return substitute(outputs, pairs)
+
+
+def has_draws(outputs: Sequence[Variable]) -> bool:
+    """Would computing ``outputs`` draw random numbers?"""
+    return any(isinstance(x.type, RandomType) for x in ancestors(outputs))

@@ -1,0 +1,1 @@
+"""Read a path whose observations each see one state."""

@@ -1,0 +1,166 @@
+"""The direct route as a step sees it: a point in, a point out."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from pymc import Model
+from pymc.blocking import PointType
+from pytensor.graph.basic import Variable
+
+from pymc_ums.core.sampler.adaptive import AdaptiveSampler
+from pymc_ums.core.sampler.chain import DrawInfo, Sampler
+from pymc_ums.core.sampler.paper import PaperSampler
+from pymc_ums.core.tuning.learnt import Memory
+from pymc_ums.reading.missing import Imputer
+from pymc_ums.reading.scalar.target import ScalarTarget
+from pymc_ums.reading.spellings import PointMap
+from pymc_ums.reading.spellings.equivalence import check
+from pymc_ums.reading.targets import Reading, read_targets
+from pymc_ums.reading.vector.target import VectorTarget
+from pymc_ums.step import stalls
+from pymc_ums.step.compilation import announcing
+from pymc_ums.step.guard import Guard
+from pymc_ums.step.reference import Reference
+from pymc_ums.step.translation import Translator, Written
+
+SAMPLERS: dict[str, type[Sampler]] = {"adaptive": AdaptiveSampler, "paper": PaperSampler}
+
+
+class DirectRoute:
+    """For one scalar path or one block. It holds no chain: that is a point and a `Memory`."""
+
+    def __init__(
+        self, target: ScalarTarget | VectorTarget, translator: Translator, guard: Guard, method: str
+    ) -> None:
+        self.target, self.translator, self.guard = target, translator, guard
+        self.vars, self.path_vars = translator.vars, translator.path_vars
+        self.sampler = SAMPLERS[method](target)
+        self._imputer = Imputer(target.structure, target.leaves) if target.leaves else None
+        names, missing = (
+            translator.respelling.original.values_to_rvs,
+            {x.name for x in target.leaves},
+        )
+        self.sampled = {x.name: names[x].name for x in self.vars if names[x].name not in missing}
+        """The user's name for each of `vars`, but for missing values, which are drawn afresh."""
+
+    def rehearse(self) -> None:
+        """Compile the kernels, which each worker process would otherwise do for itself."""
+        with announcing(), np.errstate(all="ignore"):
+            type(self.sampler)(self.target).rehearse()
+
+    def refreshed(self, memory: Memory | None) -> Memory | None:
+        """After ``pm.set_data``. What was learnt stays valid for data of the same shape."""
+        target = self.target
+        with self.translator.respelling.naming():
+            if target.stale:
+                before = target.signature
+                self.translator.check()
+                target.reload()
+                self.sampler = type(self.sampler)(target)
+                memory = memory if target.signature == before else None
+            if memory or target.verified:
+                return memory
+            target.verify()
+        self.guard.begin()
+        self.guard.probe()
+        return None
+
+    def has_no_data_yet(self, point: PointType) -> bool:
+        """Are the path's data latent, and still where the model starts them?
+
+        A trend whose shocks are all 0 would send the warm start of their log variance far down.
+        """
+        target, structure = self.target, self.target.structure
+        model, ours = structure.model, {*target.own, *getattr(structure, "members", ())}
+        names = [
+            model.rvs_to_values[rv].name
+            for rv in structure.children
+            if rv in model.free_RVs and rv not in ours and rv not in structure.leaves
+        ]
+        inner = self.translator.inward(point, None) if names else point
+        return any(np.allclose(inner[name], target.point[name]) for name in names)
+
+    def draw(
+        self,
+        rng: np.random.Generator,
+        memory: Memory | None,
+        written: Written | None,
+        point: PointType,
+        tune: bool,
+    ) -> tuple[PointType, DrawInfo, Memory, Written | None]:
+        """The next point, with its keys in the same order."""
+        target, inner = self.target, self.translator.inward(point, written)
+        state, info, memory = self.sampler.draw(
+            rng, memory, target.pack(inner), target.states_at(inner), tune
+        )
+        new, self._h = inner | target.point_of(state.values, state.h), state.h
+        if self._imputer is not None:
+            new.update(self._imputer(rng, new))
+        self.guard.visit(point, inner, new)
+        new, written = self.translator.outward(rng, new, point)
+        return new, info, memory, written
+
+    def watched(
+        self, watch: stalls.Watch | None, memory: Memory, info: DrawInfo
+    ) -> tuple[stalls.Watch | None, str | None]:
+        """Note the last draw, and give a warning if the chain has stalled."""
+        watch, message = stalls.watch(watch, memory, self.target, self._h, info)
+        return watch, message and self.translator.respelling.in_users_words(message)
+
+
+def prepare(
+    model: Model,
+    allowed: Sequence[Variable],
+    explicit: bool,
+    method: str,
+    compile_kwargs: dict[str, Any] | None,
+) -> list[DirectRoute]:
+    """A route for each scalar path, and each block, among ``allowed``. See `read_targets`.
+
+    Each has passed its reader's checks and its guard's.
+    """
+    with announcing():
+        readings = read_targets(model, allowed, explicit, method == "paper", compile_kwargs)
+        readings = [_without_others_states(x, readings, compile_kwargs) for x in readings]
+        return _checked(model, readings, method, compile_kwargs)
+
+
+def _without_others_states(
+    reading: Reading, readings: Sequence[Reading], compile_kwargs: dict[str, Any] | None
+) -> Reading:
+    """A block alone moves its effects, though they may be parameters of another path too."""
+    states = {
+        name
+        for x in readings
+        if x is not reading and isinstance(x.target, VectorTarget)
+        for rv in x.target.structure.members
+        for name in x.respelling.made_from(rv.name)
+    }
+    respelling, target, paths, others = reading
+    lost = [rv for rv in target.own if states.issuperset(respelling.made_from(rv.name))]
+    if not lost:
+        return reading
+    structure: Any = target.structure
+    with respelling.naming():
+        target = type(target)(structure, [x for x in target.own if x not in lost], compile_kwargs)
+    return Reading(respelling, target, paths, [x for x in others if x not in lost])
+
+
+def _checked(
+    model: Model, readings: Sequence[Reading], method: str, compile_kwargs: dict[str, Any] | None
+) -> list[DirectRoute]:
+    maps: dict[int, PointMap] = {}
+    parts, reference = [], Reference(model)
+    for respelling, target, paths, others in readings:
+        if id(respelling) not in maps:
+            maps[id(respelling)] = PointMap(respelling.stages, compile_kwargs)
+            with respelling.naming():
+                check(respelling, maps[id(respelling)])
+        translator = Translator(respelling, maps[id(respelling)], paths, others)
+        with respelling.naming():
+            target.verify()
+        guard = Guard(target, translator, reference)
+        guard.probe()
+        parts.append(DirectRoute(target, translator, guard, method))
+    return parts
