@@ -22,7 +22,7 @@ lint: $(VENV)/dev.stamp
 	$(RUN) -m mypy
 
 bench: $(VENV)/bench.stamp
-	$(RUN) -m benchmarks.peers
+	$(RUN) -m benchmarks
 
 $(VENV)/%.stamp: pyproject.toml
 	test -x $(RUN) || $(PYTHON) -m venv $(VENV)

@@ -12,7 +12,7 @@ import pymc as pm
 from scipy import stats
 
 import pymc_ums as ums
-from benchmarks.tables import print_table
+from benchmarks.tables import table
 
 TUNE, KEPT, THIN, BINS = 150, 49, 4, 10
 
@@ -98,4 +98,4 @@ if __name__ == "__main__":
     options, rng = parser.parse_args(), np.random.default_rng(0)
     for name in options.models:
         found = ranks(MODELS[name], options.replicates, rng)
-        print_table(["p-value", *found], [[name, *(f"{p_value(x):.3f}" for x in found.values())]])
+        print(table(["p-value", *found], [[name, *(f"{p_value(x):.3f}" for x in found.values())]]))

@@ -1,7 +1,6 @@
 """The data sets and models that the benchmarks share."""
 
 import os
-import resource
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -9,21 +8,15 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 from scipy import signal, special
 
 import pymc_ums as ums
-from examples import trades
 
 DATA = Path(os.environ.get("UMS_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
-"""The folder of the real data sets, which are not ours to ship. See docs/performance.md."""
-
-
-def peak_megabytes():
-    """Of this process or its largest child, on Linux."""
-    usage = map(resource.getrusage, (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
-    return max(x.ru_maxrss for x in usage) / 1024
+"""The folder of the real data sets, which are not ours to ship. See CONTRIBUTING.md."""
+IS_REAL = "UMS_DATA" in os.environ  # or else each is simulated from its fit
+FITS = {"USD": (-0.93, 0.9937, 0.065), "DKK": (-8.88, 0.9, 0.43)}
 
 
 def simulate_path(rng, n, mu=0.0, phi=0.97, sigma=0.3):
@@ -43,36 +36,54 @@ def simulate(law, shape=1.0, n=1000, seed=1, **path):
     return np.exp(h) * rng.gamma(shape, 1 / shape, n)
 
 
-def ibm():
+def ibm(real=IS_REAL):
+    if not real:
+        return simulate("weibull", 0.94, 3534, mu=1.11, phi=0.92, sigma=0.166)
     return pd.read_csv(DATA / "ibm_adjusted_durations.csv")["adjusted_duration"].to_numpy()
 
 
-def ibm_ticks(ties):
-    times = pd.read_csv(DATA / "ibm_trades.csv")["time"]
-    return ums.trade_durations(times, hours=("09:30", "16:00"), ties=ties)
+def ticks(real=IS_REAL):
+    """IBM's durations in whole seconds, with ties merged."""
+    if real:
+        times = pd.read_csv(DATA / "ibm_trades.csv")["time"]
+        return ums.trade_durations(times, hours=("09:30", "16:00"))
+    y = np.round(simulate("weibull", 0.86, 56_000, mu=3.1, phi=0.986, sigma=0.1))
+    return pd.DataFrame({"duration": y[y > 0]}).assign(restart=lambda x: x.index % 850 == 0)
 
 
-def returns(currency):
+def returns(currency, real=IS_REAL):
+    if not real:
+        return simulate(
+            "normal", n=3139, **dict(zip(("mu", "phi", "sigma"), FITS[currency], strict=True))
+        )
     changes = 100 * np.diff(np.log(pd.read_csv(DATA / "euro_rates.csv")[currency].to_numpy()))
     return changes - changes.mean()
 
 
-def latent_path(n, centred=True, restart=None):
-    """The path under the benchmarks' priors. Non-centred, it is built from its innovations."""
+def latent_path(n, restart=None):
+    """The path under the benchmarks' priors."""
     mu = pm.Normal("mu", 0, 5)
     phi = pm.Uniform("phi", -1, 1)
     sigma = pm.HalfNormal("sigma", 1)
-    if centred:
-        return ums.LatentAR1("h", mu, phi, sigma, restart=restart, shape=n)
-    fresh = np.arange(n) == 0 if restart is None else np.asarray(restart)
-    shocks = sigma * pm.Normal("z", shape=n) / pt.where(fresh, pt.sqrt(1 - phi**2), 1.0)
-    x, _ = pytensor.scan(
-        lambda shock, keep, last, phi: keep * phi * last + shock,
-        sequences=[shocks, pt.as_tensor(1.0 - fresh)],
-        outputs_info=[pt.zeros((), "float64")],
-        non_sequences=[phi],
-    )
-    return pm.Deterministic("h", mu + x)
+    return ums.LatentAR1("h", mu, phi, sigma, restart=restart, shape=n)
+
+
+def tick_model(n, law=ums.WeibullDuration):
+    rows = ticks()[:n]
+    with pm.Model() as model:
+        h, shape = latent_path(n, rows["restart"]), pm.Uniform("shape", 0, 10)
+        law("y", h, shape, resolution=1.0, merged=True, observed=rows["duration"])
+    return model
+
+
+def panel(series=20, n=300):
+    """Each series has parameters of its own, and no hierarchy."""
+    y, own = np.array([simulate("normal", n=n, seed=k) for k in range(series)]), (series, 1)
+    with pm.Model() as model:
+        mu, phi = pm.Normal("mu", 0, 5, shape=own), pm.Uniform("phi", -1, 1, shape=own)
+        h = ums.LatentAR1("h", mu, phi, pm.HalfNormal("sigma", 1, shape=own), shape=y.shape)
+        pm.Normal("y", 0, pt.exp(h / 2), observed=y)
+    return model
 
 
 def standard_model(law, y, largest_shape=10.0, **path):
@@ -119,7 +130,7 @@ HARD: Cases = {
     **{f"Gamma {zeta:g}": _simulated("gamma", zeta) for zeta in (0.05, 0.3, 1, 5, 8)},
     "Gamma 1000": _simulated("gamma", 1000.0, largest_shape=2000.0),
     "Weibull 0.05": _simulated("weibull", 0.05),
-    "IBM, 53,307 durations": _case("weibull", lambda: ibm_ticks("merge")["duration"].to_numpy()),
+    "IBM, 53,307 durations": _case("weibull", lambda: ticks()["duration"].to_numpy()),
     "Gamma 2, n = 100,000": _simulated("gamma", 2.0, n=100_000),
     "one duration x 1e3": _altered("weibull", [500], lambda y: 1e3 * y),
     "one duration x 1e6": _altered("weibull", [500], lambda y: 1e6 * y),
@@ -132,34 +143,10 @@ HARD: Cases = {
 }
 
 
-PHIS, SIGMAS = (-0.9, 0.0, 0.5, 0.9, 0.999), (0.02, 0.3, 1.0, 2.0)
-
-
 def on_the_grid(phi, sigma, law="weibull", seed=1):
     """Weibull 1 or Gamma 2 durations, or returns, on any path."""
     y = simulate(law, 2.0 if law == "gamma" else 1.0, seed=seed, phi=phi, sigma=sigma)
     return standard_model(law, y)
-
-
-def _tick_model(**path):
-    return trades.tick_model(ibm_ticks("keep"), path=partial(latent_path, **path))
-
-
-TICKS: Cases = {"IBM ticks": _tick_model}
-
-
-def _two_factors():
-    y = ibm()
-    with pm.Model() as model:
-        slow = pm.Uniform("phi_slow", 0.8, 1), pm.HalfNormal("sd_slow", 1)
-        fast = pm.Uniform("phi_fast", -1, 0.8), pm.HalfNormal("sd_fast", 1)
-        h = ums.LatentAR1("h", pm.Normal("mu", 0, 5), *slow, shape=len(y))
-        h += ums.LatentAR1("fast", 0, *fast, shape=len(y))
-        ums.WeibullDuration("y", h, pm.Uniform("shape", 0, 10), observed=y)
-    return model
-
-
-TWO_FACTORS: Cases = {"IBM, two factors": _two_factors}
 
 
 def _family(observe, mu=0.0, n=2000):

@@ -16,6 +16,7 @@ import pymc_ums as ums
 
 TUNE, DRAWS, MOST_DRAWS = 500, 2000, 20_000
 SHORTEST_RUN, LONGEST_RUN = 3.0, 30.0  # CPU seconds
+FAIR_TRIAL = 12.0  # CPU seconds, before a peer is given up
 MIXED = 100  # the ESS from which a peer's run counts
 SCREENED = 60  # elements
 QUIET = {"progressbar": False, "compute_convergence_checks": False}
@@ -101,6 +102,7 @@ def ours(model, seed=0, step=None, tune=TUNE):
     """`DRAWS` draws, or more to fill the shortest run, or as many as the longest allows."""
     began = time.process_time()
     step = step or ums.UnifiedMixtureStep(model=model)
+    pm.sample(2, tune=2, step=step, model=model, chains=1, **QUIET)  # what is left to compile
     built, clock = time.process_time() - began, []
 
     def timed(point):
@@ -135,6 +137,14 @@ class _Nutpie:
         self._model, self._form, self.is_done = model, form, False
         self.seconds, self.run = time.process_time() - began, None
 
+    @property
+    def rate(self):
+        return self.run.rate if self.run else 0.0
+
+    @property
+    def has_mixed(self):
+        return self.rate * self.seconds >= MIXED
+
     def until(self, seconds):
         origin, trace = time.process_time() - self.seconds, None
         self._running.resume()
@@ -156,24 +166,26 @@ class _Nutpie:
 
 
 def nutpie(model, start, patience):
-    """The better of its two forms, from the point ``start``. None if neither got through tuning.
+    """The better of its two forms, from the point ``start``, and the seconds that it was given.
 
-    Each runs in stages of doubling length until it has mixed, or for ``patience`` CPU seconds, or
-    for twice as long as the other took to mix.
+    Each runs in stages of doubling length. A form stops when it has mixed, when the other is far
+    ahead, or when it is plain that it would not mix in ``patience`` CPU seconds.
     """
     import nutpie
 
     starts = {model[name]: x for name, x in start.items()}
     compiled = nutpie.compile_pymc_model(model, initial_points=starts, jitter_rvs=set())
-    chains = [_Nutpie(compiled, model, form) for form in ("diag", "low_rank")]
-    going, seconds = chains, SHORTEST_RUN
-    while going:
+    going = chains = [_Nutpie(compiled, model, form) for form in ("diag", "low_rank")]
+    seconds = SHORTEST_RUN
+    while going and seconds <= patience:
         for chain in going:
-            chain.until(min(seconds, patience))
-        mixed = [x for x in chains if x.run and x.run.ess >= MIXED]
-        limit = min([patience, *(2 * x.seconds for x in mixed)])
-        going = [x for x in going if not x.is_done and x not in mixed and seconds < limit]
+            chain.until(seconds)
+        least = max(MIXED / patience, *(x.rate for x in chains)) / 3 * (seconds >= FAIR_TRIAL)
+        if any(x.has_mixed for x in chains):
+            least = max(x.rate for x in chains) / 3
+        going = [x for x in going if not (x.is_done or x.has_mixed) and x.rate >= least]
         seconds *= 2
     for chain in chains:
         chain.close()
-    return max((x.run for x in mixed or chains if x.run), key=lambda x: x.rate, default=None)
+    best = max(chains, key=lambda x: (x.has_mixed, x.rate))
+    return best.run, best.seconds

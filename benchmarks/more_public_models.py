@@ -1,4 +1,4 @@
-"""Ten more public PyMC models with a latent time path. ``PUBLIC`` maps names to their builders.
+"""Ten more public PyMC models with a latent time path.
 
 Each is written anew, on small simulated data, with the spelling of its path, its priors, its link
 and its law kept. Its docstring names the GitHub repository and the file that it follows. A PyMC3
@@ -13,22 +13,7 @@ from pymc.distributions.transforms import Ordered
 from scipy.signal import lfilter
 from scipy.special import expit
 
-PUBLIC = {}
-
-
-def public(declare):
-    def build():
-        with pm.Model() as model:
-            declare(np.random.default_rng(0))
-        return model
-
-    build.__doc__ = declare.__doc__
-    PUBLIC[declare.__name__] = build
-    return build
-
-
-def drifting(rng, sd, shape):
-    return rng.normal(0, sd, shape).cumsum(-1)
+from benchmarks.public_models import drifting, public
 
 
 @public

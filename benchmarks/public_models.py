@@ -1,13 +1,9 @@
-"""Public PyMC models with a latent time path: ``python -m benchmarks.public_models [name ...]``.
+"""Public PyMC models with a latent time path.
 
 Each is written anew, on small simulated data, with the spelling of its path, its link and its law
-kept. Its docstring names the GitHub repository and the file that it follows. Nothing is timed.
+kept. Its docstring names the GitHub repository and the file that it follows.
 """
 
-import argparse
-import warnings
-
-import arviz as az
 import numpy as np
 import pymc as pm
 import pytensor
@@ -16,21 +12,10 @@ from pytensor.tensor.signal import convolve1d
 from scipy import stats
 from scipy.special import expit
 
-import pymc_ums as ums
-from benchmarks.tables import number, print_table
+from benchmarks.kinds import kind
 
-TUNE, DRAWS = 500, 500
 MODELS = {}
-
-
-def public(declare):
-    def build():
-        with pm.Model() as model:
-            declare(np.random.default_rng(0))
-        return model
-
-    MODELS[declare.__name__] = build
-    return build
+public = kind(MODELS, seed=0)
 
 
 def drifting(rng, sd, shape):
@@ -156,7 +141,7 @@ def expectations(rng, early=40, late=100):
 
 
 @public
-def renewal(rng, n=60):
+def reproduction_number(rng, n=60):
     """rtcovidlive/covid-model, covid/models/generative.py"""
     weights = stats.gamma.pdf(np.subtract.outer(np.arange(1, n), np.arange(n)), 2.5, scale=2)
     reproduction = pt.exp(pm.GaussianRandomWalk("log_r", sigma=0.035, shape=n))
@@ -187,28 +172,3 @@ def interventions(rng, regions=3, n=90, longest=48):
     shares = pt.exp(pm.logp(law, np.arange(longest)))
     mean = convolve1d(infected, (shares / shares.sum())[None])[:, 30:n]
     pm.NegativeBinomial("y", mu=mean, alpha=pm.HalfNormal("size", 5), observed=y)
-
-
-def row(name):
-    """The worst inefficiency factor among all elements of the free variables, or the refusal."""
-    with MODELS[name]() as model:
-        try:
-            step = ums.UnifiedMixtureStep()
-        except ums.UnsupportedModelError as error:
-            return name, "", "", str(error)
-        options = {"chains": 1, "progressbar": False, "compute_convergence_checks": False}
-        names = [rv.name for rv in model.free_RVs]
-        idata = pm.sample(DRAWS, tune=TUNE, step=step, var_names=names, random_seed=0, **options)
-    sizes = az.ess(idata, method="mean")
-    factors = {x: DRAWS / float(sizes[x].min()) for x in names}
-    worst = max(factors, key=factors.get)
-    left = [x for x in names if model.rvs_to_values[model[x]] not in step.vars]
-    return name, number(factors[worst]), worst, f"NUTS moves {', '.join(left)}" * bool(left)
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", metavar="name", help=", ".join(MODELS))
-    warnings.filterwarnings("ignore", "Initial distribution not specified")
-    rows = [row(name) for name in parser.parse_args().names or MODELS]
-    print_table(["model", "worst IF", "of", "notes"], rows)

@@ -1,4 +1,4 @@
-"""The README's first example, from ``import`` to the trace: ``python -m benchmarks.start``."""
+"""The README's first example, from ``import`` to the trace."""
 
 import os
 import re
@@ -7,20 +7,7 @@ import sys
 import tempfile
 import time
 
-from benchmarks.runs import ROOT
-from benchmarks.tables import print_table
-
-# What any step method must wait for: the imports, PyMC's loop and trace, and ArviZ's checks.
-IDLE = """
-class Idle(pm.step_methods.compound.BlockedStep):
-    stats_dtypes = [{}]
-
-    def __init__(self):
-        self.vars = pm.modelcontext(None).value_vars
-
-    def step(self, point):
-        return {name: rng.standard_normal(x.shape) for name, x in point.items()}, [{}]
-"""
+from benchmarks.tables import ROOT, table
 
 
 def seconds(code, caches):
@@ -33,16 +20,13 @@ def seconds(code, caches):
 
 def cold_and_warm(code):
     with tempfile.TemporaryDirectory() as caches:
-        return seconds(code, caches), min(seconds(code, caches) for _ in range(2))
+        return seconds(code, caches), seconds(code, caches)
 
 
-if __name__ == "__main__":
+def start():
     ours = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)[1]
     step, imported = "step=ums.UnifiedMixtureStep()", "import pymc_ums as ums"
     theirs = ours.replace(step, "nuts_sampler='nutpie'").replace(imported, "")
-    idle = ours.replace(step, "step=Idle()").replace(imported, IDLE)
-    found = zip(("empty", "warm"), *map(cold_and_warm, (ours, theirs, idle)), strict=True)
-    rows = [
-        [name, f"{a:.1f} s", f"{b:.1f} s", f"{a / b:.2f}", f"{c:.1f} s"] for name, a, b, c in found
-    ]
-    print_table(["caches", "ours", "nutpie", "ratio", "a step that does nothing"], rows)
+    found = zip(("empty", "warm"), *map(cold_and_warm, (ours, theirs)), strict=True)
+    rows = [[name, f"{a:.0f} s", f"{b:.0f} s", f"{a / b:.2f}"] for name, a, b in found]
+    return table(["caches", "ours", "nutpie", "ratio"], rows)

@@ -26,5 +26,5 @@ def model(law, y, known=False):
             phi = pm.Deterministic("phi", 2 * pm.Beta("phi_unit", 1, 1) - 1)
             sigma = pm.Deterministic("sigma", pt.sqrt(pm.InverseGamma("variance", 0.0005, 0.0005)))
         h = ums.LatentAR1("h", mu, phi, sigma, shape=len(y))
-        ERRORS[law]("y", h, pm.Uniform("shape", 0, 10), observed=y)
+        ERRORS[law]("y", h, pm.Uniform("shape", 0, 10), observed=pm.Data("durations", y))
     return result

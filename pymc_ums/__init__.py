@@ -10,6 +10,7 @@ from pymc_ums.analysis import (
     plot_path,
     plot_residuals,
     predictive_log_likelihood,
+    update,
 )
 from pymc_ums.core.likelihood.mixtures import unified_mixture
 from pymc_ums.distributions import (
@@ -50,4 +51,5 @@ __all__ = [
     "rolling_forecast",
     "trade_durations",
     "unified_mixture",
+    "update",
 ]

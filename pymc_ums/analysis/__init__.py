@@ -1,4 +1,4 @@
-"""What users do with a fitted model: forecast, check, compare and plot it."""
+"""What users do with a fitted model: forecast, update, check, compare and plot it."""
 
 from pymc_ums.analysis.forecasting.forecasts import forecast
 from pymc_ums.analysis.reports.checks import (
@@ -9,6 +9,7 @@ from pymc_ums.analysis.reports.checks import (
 from pymc_ums.analysis.reports.evidence import log_marginal_likelihood
 from pymc_ums.analysis.reports.plots import plot_forecast, plot_path, plot_residuals
 from pymc_ums.analysis.reports.summary import path_summary
+from pymc_ums.analysis.updating.updates import update
 
 __all__ = [
     "forecast",
@@ -20,4 +21,5 @@ __all__ = [
     "plot_path",
     "plot_residuals",
     "predictive_log_likelihood",
+    "update",
 ]

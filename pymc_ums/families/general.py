@@ -1,4 +1,4 @@
-"""The law of a variable that no family takes. `pymc_ums.reading.scalar.general` reads its density."""
+"""The law of a variable that no family takes. `reading/scalar/general.py` reads its density."""
 
 from dataclasses import dataclass
 

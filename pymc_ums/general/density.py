@@ -29,6 +29,7 @@ from pymc_ums.reading.graphs.rewriting import in_order, substitute
 from pymc_ums.reading.spellings import named_dims
 from pymc_ums.reading.vector.linearity import Kind, Linearity
 
+MOST_UNKNOWNS = 2_000_000  # each takes about 2 kB
 SCATTER = 0.1  # of the points at which graphs are tried, about the model's initial one
 
 
@@ -162,6 +163,10 @@ def read(model: Model, missing: Collection[Variable] = ()) -> Density:
         )
     point = model.initial_point(random_seed=0)
     start = [np.asarray(point[x.name], x.dtype) for x in model.value_vars]
+    if (total := sum(x.size for x in start)) > MOST_UNKNOWNS:
+        largest = max(model.free_RVs, key=lambda x: point[model.rvs_to_values[x].name].size)
+        reason = f"the model has {total:,} unknowns, and the limit is {MOST_UNKNOWNS:,}"
+        raise refusals.refusal(largest, f"{reason}. Use coarser regions or periods")
     variables = [
         pt.tensor(x.name, dtype=x.dtype, shape=value.shape)
         for x, value in zip(model.value_vars, start, strict=True)

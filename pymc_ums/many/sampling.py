@@ -25,7 +25,7 @@ from pymc_ums.analysis.fitted.states import is_direct
 from pymc_ums.many.fingerprints import Fingerprint, digest, fingerprint
 from pymc_ums.reading.dates import as_index
 from pymc_ums.reading.graphs.questions import sources
-from pymc_ums.step import UnifiedMixtureStep
+from pymc_ums.step import UnifiedMixtureStep, pilot
 
 MOST_KEPT = 8
 _OUR_OPTIONS = UnifiedMixtureStep.name
@@ -76,7 +76,7 @@ def alone() -> Iterator[None]:
     number of threads.
     """
     log = logging.getLogger("pymc")
-    with _lock, threadpool_limits(1):
+    with _lock, threadpool_limits(1), pilot.forgone():
         level = log.level
         log.setLevel(max(level, logging.WARNING))
         try:

@@ -1,6 +1,7 @@
 """The direct route as a step sees it: a point in, a point out."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from pymc_ums.reading.spellings.equivalence import check
 from pymc_ums.reading.targets import Reading, read_targets
 from pymc_ums.reading.vector.target import VectorTarget
 from pymc_ums.step import stalls
+from pymc_ums.step.checksum import checksums
 from pymc_ums.step.compilation import announcing
 from pymc_ums.step.guard import Guard
 from pymc_ums.step.reference import Reference
@@ -44,6 +46,13 @@ class DirectRoute:
         self.sampled = {x.name: names[x].name for x in self.vars if names[x].name not in missing}
         """The user's name for each of `vars`, but for missing values, which are drawn afresh."""
 
+    @cached_property
+    def checksum(self) -> float:
+        """Of the model's present data. See `checksums`."""
+        if not isinstance(target := self.target, ScalarTarget):
+            return np.nan
+        return float(checksums(target, self.translator.respelling.idle)[-1])
+
     def rehearse(self) -> None:
         """Compile the kernels, which each worker process would otherwise do for itself."""
         with announcing(), np.errstate(all="ignore"):
@@ -57,6 +66,7 @@ class DirectRoute:
                 before = target.signature
                 self.translator.check()
                 target.reload()
+                vars(self).pop("checksum", None)
                 self.sampler = type(self.sampler)(target)
                 memory = memory if target.signature == before else None
             if memory or target.verified:

@@ -55,7 +55,7 @@ class GeneralRoute:
             self._terms = [
                 i for i, x in enumerate(self._reference.names) if x not in self.target.missing
             ]
-            start = self._model.initial_point(random_seed=0)
+            start = self.start = self._model.initial_point(random_seed=0)
             marked, plain = (self._reference(start, self._terms, gap=x) for x in (np.nan, 0.0))
             for i, a, b in zip(self._terms, marked, plain, strict=True):
                 if np.isnan(a).sum() > np.isnan(b).sum():

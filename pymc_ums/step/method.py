@@ -19,7 +19,7 @@ from pymc_ums.core.hamiltonian import tuning as general_tuning
 from pymc_ums.core.tuning.learnt import Memory
 from pymc_ums.pymc_private import chain_lengths, chain_number
 from pymc_ums.reading import selection
-from pymc_ums.step import automatic, formats, planning, stalls
+from pymc_ums.step import automatic, checksum, formats, planning, stalls
 from pymc_ums.step.direct import DirectRoute
 from pymc_ums.step.frozen import FrozenWatch
 from pymc_ums.step.general import GeneralRoute
@@ -94,6 +94,7 @@ class UnifiedMixtureStep(BlockedStep):
         "path_acceptance": (np.float64, []),
         "parameter_acceptance": (np.float64, []),
         "sweeps": (np.int64, []),
+        checksum.STATISTIC: (np.float64, []),
         "warning": (SamplerWarning, None),
     }
     _state_class = UnifiedMixtureState
@@ -204,9 +205,9 @@ class UnifiedMixtureStep(BlockedStep):
 
     def _turns(self) -> bool:
         """Does tuning leave the direct route here?"""
-        if not (self.tune and self.memory and self._request):
+        if not (self.tune and self.memory and self._request and self._direct):
             return False
-        reason = planning.too_slow(self.memory.tuning, self._lengths[0])
+        reason = planning.too_slow(self._direct, self.memory.tuning, self._lengths[0])
         if not (reason and self._has_general_route(reason)):
             return False
         self.reset_tuning()
@@ -232,6 +233,7 @@ class UnifiedMixtureStep(BlockedStep):
             "path_acceptance": journey.acceptance,
             "parameter_acceptance": journey.acceptance if has_parameters else np.nan,
             "sweeps": self.general.tuning.trajectories,
+            checksum.STATISTIC: np.nan,
             "warning": None,
             "diverging": journey.divergences > 0,
         }
@@ -245,6 +247,7 @@ class UnifiedMixtureStep(BlockedStep):
                 self.reset_tuning()
         stats: dict[str, Any] = dict.fromkeys(PROGRESS_COLUMNS, np.nan) | {"sweeps": 0}
         stats |= {"warning": None, "diverging": False} if self._request else {"warning": None}
+        stats[checksum.STATISTIC] = route.checksum
         may_wait = self.tune and not self.memory and self.waited < LONGEST_WAIT
         if may_wait and route.has_no_data_yet(point):
             self.waited += 1

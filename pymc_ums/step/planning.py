@@ -16,6 +16,7 @@ from pymc_ums.general.target import NothingLatentError
 from pymc_ums.reading.graphs.rebuilding import quoted
 from pymc_ums.reading.scalar.target import ScalarTarget
 from pymc_ums.reading.vector.target import VectorTarget
+from pymc_ums.step import pilot
 from pymc_ums.step.direct import SAMPLERS, DirectRoute, prepare
 from pymc_ums.step.general import GeneralRoute
 from pymc_ums.step.reference import Reference
@@ -76,6 +77,8 @@ def plan(request: Request) -> Plan:
             return Plan.by_gradients(route, against)
         rest, reason = [], f"though {against}. {route}"
     routes = _compiled(parts, request.method)
+    if len(routes) == 1 and not (rest or against) and (faster := _by_trial(request, routes[0])):
+        return faster
     if rest:  # if they have no gradient, PyMC has steps that need none
         beside = _tried(GeneralRoute, request.model, rest, request.compile_kwargs, False)
         if not isinstance(beside, Exception):
@@ -103,14 +106,32 @@ def may_turn(request: Request, route: Route) -> bool:
     return isinstance(route, DirectRoute) and whole and request.method == "adaptive"
 
 
-def too_slow(tuning: AdaptiveTuning | PaperTuning, length: int | None) -> str | None:
+def too_slow(
+    route: DirectRoute, tuning: AdaptiveTuning | PaperTuning, length: int | None
+) -> str | None:
     """Why to leave the direct route now, in a chain that tunes for ``length`` draws."""
     if not isinstance(tuning, AdaptiveTuning) or tuning.window.draws not in VERDICTS:
         return None
     if (length or 0) < tuning.window.draws + FEWEST_LEFT:
         return None
-    cost = verdict.too_slow(tuning)
-    return cost and f"the direct one needed {cost} for an effective draw in tuning"
+    if verdict.cost(route.target, tuning) < verdict.TOO_MANY:
+        return None
+    kind = "sweeps" if tuning.typical is None else "costly sweeps"
+    return f"the direct one needed {tuning.findings.inefficiency:.0f} {kind} for an effective draw in tuning"
+
+
+def _by_trial(request: Request, part: Route) -> Plan | None:
+    """The general route, if a trial of each shows it to be the faster."""
+    if not (isinstance(part, DirectRoute) and may_turn(request, part)):
+        return None
+    if (direct := pilot.cost_if_high(part)) is None:
+        return None
+    if isinstance(route := general(request), Exception):
+        return None
+    cost = _tried(pilot.cost_of, route)
+    if isinstance(cost, Exception) or not cost < direct:
+        return None
+    return Plan.by_gradients(route, f"a trial showed it to be {direct / cost:.1f} times as fast")
 
 
 def _tried(read: Callable[..., T], *arguments: Any) -> T | UnsupportedModelError:

@@ -45,3 +45,33 @@ def test_residuals_are_shown_on_the_normal_scale():
     np.testing.assert_allclose(qq.lines[-1].get_ydata(), np.sort(z[:-1]))
     heights = [bar.get_height() for bar in correlogram.containers[0]]
     np.testing.assert_allclose(heights, [-1, 1], atol=0.05)
+
+
+def summary_at(times):
+    middle = np.sin(np.arange(len(times)))
+    quantiles = (("quantile", "time"), middle + np.arange(-2.0, 3)[:, None])
+    coords = {"time": times, "quantile": [0.05, 0.25, 0.5, 0.75, 0.95]}
+    return xr.Dataset({"mean": ("time", middle), "quantiles": quantiles}, coords)
+
+
+@pytest.mark.parametrize("zone", [None, "America/New_York"])
+def test_a_band_breaks_off_over_nights_and_weekends_alone(zone):
+    days = pd.bdate_range("2024-01-04", periods=15, tz=zone)
+    seconds = np.cumsum(np.random.default_rng(0).exponential(20, 500))
+    ticks = [day + pd.Timedelta(34_200 + x, "s") for day in days[:3] for x in seconds]
+    for times, pieces in (pd.DatetimeIndex(ticks), 3), (days, 1):
+        ax = ums.plot_path(summary_at(np.arange(len(times))), times=times, ax=Figure().subplots())
+        assert len(ax.collections[0].get_paths()) == pieces
+        assert np.isnan(ax.lines[-1].get_ydata()).sum() == pieces - 1
+
+
+@pytest.mark.parametrize("layout", [None, "constrained"])
+def test_legends_side_by_side_do_not_collide(layout):
+    figure = Figure((9, 3), layout=layout)
+    axes = figure.subplots(1, 3)
+    for ax in axes:
+        ums.plot_path(summary_at(np.arange(20)), observed=np.zeros(20), ax=ax)
+    figure.draw_without_rendering()
+    boxes = [ax.get_legend().get_window_extent() for ax in axes]
+    assert boxes[0].x1 < boxes[1].x0
+    assert boxes[1].x1 < boxes[2].x0

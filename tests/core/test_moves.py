@@ -10,9 +10,7 @@ from scipy import special, stats
 
 from pymc_ums.core.approximation import rosenblatt, skewed, slots
 from pymc_ums.core.approximation.gaussian import Approximation, State
-from pymc_ums.core.approximation.interpolated import InterpolatedApproximator
 from pymc_ums.core.gaussian import ar1, kalman
-from pymc_ums.core.gaussian.ar1 import Diagonal
 from pymc_ums.core.likelihood import mixtures
 from pymc_ums.core.likelihood.terms import Centre
 from pymc_ums.core.moves import block as block_moves
@@ -104,18 +102,6 @@ def blocks_of(length, table):
     return prepare
 
 
-def interpolated(target):
-    """The span is far too wide to fit well, and two in five of the shapes lie outside it."""
-    own, span = block(target), np.outer([-1.0, 2.0], [0, 0, 0, 1])
-
-    def move(rng, state):
-        centres = state.approximation.parabolas.centres
-        now = skewed.approximator(state.approximation.target, centres, None, span).adopt(state)
-        return joint_moves(rng, now, own, [False] * 2)[0].state
-
-    return move
-
-
 def paper_sweep(target):
     origin = marginal.Laplace(np.zeros(3), np.eye(3))
 
@@ -160,7 +146,6 @@ SKEWED_MOVES = {"joint": joint(False), "path": PATH_MOVES["mixture with knots"]}
 SINGLE_MOVES = JOINT_MOVES | {
     "carried": joint(False, carried=True),
     "paper": paper_sweep,
-    "interpolated": interpolated,
     "compiled path": compiled(True, 0, 0.0),
     "compiled joint": compiled(False, 2, 0.0),
     "compiled draw": compiled(True, 2, 0.4, count=3),
@@ -338,18 +323,6 @@ def test_a_dropped_proposal_density_in_the_compiled_sweep_is_noticed(monkeypatch
     uncached = numba.njit(**jit.OPTIONS, _nrt=False)(compiled_moves._sweeps.py_func)
     monkeypatch.setattr(compiled_moves, "_sweeps", uncached)
     assert geweke(SINGLE_MOVES["compiled joint"], "usual", 1, 2000, 2) > checks.Z_LIMIT
-
-
-def test_parabolas_that_depend_on_the_chains_past_are_noticed(monkeypatch):
-    """Those of the first values that an approximator sees, and no others, are too curved."""
-    right = InterpolatedApproximator.between
-
-    def wrong(self, values):
-        own, self.used = right(self, values), hasattr(self, "used")
-        return own if self.used or not own else [Diagonal(*(9 * x for x in own[0]))]
-
-    monkeypatch.setattr(InterpolatedApproximator, "between", wrong)
-    assert geweke(interpolated, "usual", 1, 2000, 2) > checks.Z_LIMIT
 
 
 def test_a_dropped_correction_is_noticed(monkeypatch):

@@ -61,6 +61,7 @@ def test_statistics_survive_netcdf(fitted, tmp_path):
         "path_acceptance",
         "parameter_acceptance",
         "sweeps",
+        "model_checksum",
         *["diverging"] * (fitted[1]["step"].method == "adaptive"),
     }
     assert 0.5 < float(loaded.sample_stats["path_acceptance"].mean()) <= 1

@@ -243,7 +243,7 @@ EXACT = {
 def test_exact_posteriors_of_real_data(name, method, count):
     law, figures = EXACT[name]
     with cases.standard_model(
-        law, cases.returns(name) if law == "normal" else cases.ibm()
+        law, cases.returns(name, True) if law == "normal" else cases.ibm(True)
     ) as model:
         names = [rv.name for rv in model.free_RVs if rv.name != "h"]
         idata = pm.sample(

@@ -15,7 +15,7 @@ from scipy import special, stats
 
 import pymc_ums as ums
 from pymc_ums.core.tuning import verdict
-from pymc_ums.step import direct, general, planning
+from pymc_ums.step import direct, general, pilot, planning
 from pymc_ums.step.reference import Reference
 from tests import checks
 from tests.reading.agreement import UNCOMPILED
@@ -232,7 +232,7 @@ def test_tuning_turns_to_the_general_route_and_a_state_resumes_there(monkeypatch
     def store(trace, draw):
         states.append((step.sampling_state, draw.point))
 
-    monkeypatch.setattr(verdict, "MOST_SWEEPS", (0, 0))
+    monkeypatch.setattr(verdict, "TOO_MANY", 0)
     (model, step), states, turn = released.build("scalar_path"), [], planning.VERDICTS[0]
     options = {"model": model, "step": step, "callback": store, **ONE_CHAIN}
     caplog.clear()
@@ -284,6 +284,35 @@ def test_what_no_route_takes(declare, precision, message):
         declare()
         with pytest.raises(ums.UnsupportedModelError, match=message):
             ums.UnifiedMixtureStep(**UNCOMPILED)
+
+
+def test_a_field_past_the_limit_is_refused():
+    with pm.Model():
+        pm.Potential("law", -(pm.Flat("u", shape=2_000_001) ** 2).sum())
+        with pytest.raises(ums.UnsupportedModelError, match=r"'u'.*limit is 2,000,000"):
+            ums.UnifiedMixtureStep(**UNCOMPILED)
+
+
+@pytest.mark.parametrize(
+    ("link", "cost", "line"),
+    [
+        (lambda h: 1 + pt.exp(h), 0.1, f"{GENERAL}a trial showed"),
+        (lambda h: 1 + pt.exp(h), 1e9, DIRECT),
+        (lambda h: 0.01 + h**2, 0.1, DIRECT),
+    ],
+    ids=["faster", "slower", "two peaks"],
+)
+def test_a_trial_chooses_unless_gradients_would_miss_a_peak(monkeypatch, caplog, link, cost, line):
+    monkeypatch.setattr(verdict, "WORTH_A_TRIAL", 0)
+    measure = pilot.cost_of
+    monkeypatch.setattr(pilot, "cost_of", lambda route: cost * np.sign(measure(route)))
+    monkeypatch.setattr(pilot, "GENERAL_DRAWS", 35)
+    with pm.Model(), caplog.at_level(logging.INFO, "pymc"):
+        h = ums.LatentAR1("h", 0, 0.5, pm.LogNormal("sd", 0.5, 0.1), shape=N)
+        pm.Poisson("y", link(h), observed=[3, 4, 2, 3])
+        ums.UnifiedMixtureStep(**UNCOMPILED)
+    (found,) = lines(caplog)
+    assert line in found
 
 
 def test_a_listed_discrete_variable_is_refused():

@@ -1,4 +1,4 @@
-"""A ``sampling_state`` is typed records, and one that an earlier version pickled still resumes."""
+"""A ``sampling_state`` is stored as plain arrays, and an earlier version's still resumes."""
 
 import functools
 import pickle
@@ -12,6 +12,7 @@ from pymc.step_methods.state import equal_dataclass_values
 from scipy import special, stats
 
 import pymc_ums as ums
+from pymc_ums.step import formats
 from tests import checks
 from tests.reading.agreement import UNCOMPILED
 from tests.step import released
@@ -100,6 +101,19 @@ def test_a_state_from_before_the_general_route_resumes(name, is_direct):
             assert len(np.unique([x[key] for x in points], axis=0)) > 5, key
         step.sampling_state = state
         np.testing.assert_equal(checks.run(step, start, 2, tune=10 * tuning), points[:2])
+
+
+@pytest.mark.parametrize("name", ["scalar_path", "block", "volatile_trend"])
+def test_a_state_names_none_of_our_records(name):
+    model, step = released.build(name)
+    point = model.initial_point()
+    for _ in range(30):
+        point, _ = step.step(point)
+    pickled = pickle.dumps(state := step.sampling_state)
+    assert pickled.count(b"pymc_ums") == 1, "the class of the state itself"
+    assert equal_dataclass_values(pickle.loads(pickled), state)
+    with pytest.raises(ValueError, match="later version"):
+        formats.loaded(state.__getstate__() | {"format": formats.FORMAT + 1})
 
 
 def test_numba_takes_a_chains_memory():

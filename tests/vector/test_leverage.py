@@ -6,13 +6,14 @@ and then the next state given both.
 
 import functools
 
+import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
 from scipy import special
 
 import pymc_ums as ums
-from benchmarks.blocks import leverage_factor
+from benchmarks import measure
 from tests.checks import Z_LIMIT
 from tests.vector import chains
 
@@ -130,4 +131,13 @@ def test_student_returns_with_a_crash():
 @pytest.mark.slow
 @pytest.mark.parametrize("rho", [-0.95, 0.0, 0.95])
 def test_a_long_series_with_a_crash_and_zeros_mixes(rho):
-    assert leverage_factor(rho) < 10
+    path = ums.LatentAR1.dist(0, 0.95, 0.25, shape=1000)
+    y = pm.draw(ums.AssetReturn.dist(path, rho=rho), random_seed=0)
+    y[500], y[10::50] = -20 * y.std(), 0.0
+    with pm.Model():
+        law = pm.Normal("mu", 0, 5), pm.Uniform("phi", -1, 1), pm.HalfNormal("sigma", 1)
+        h = ums.LatentAR1("h", *law, shape=1000)
+        ums.AssetReturn("y", h, rho=pm.Uniform("rho", -1, 1), observed=y)
+        names, options = ["mu", "phi", "sigma", "rho"], {"chains": 1, **measure.QUIET}
+        idata = pm.sample(1000, tune=500, var_names=names, random_seed=0, **options)
+    assert min(float(az.ess(idata)[name]) for name in names) > 100

@@ -5,11 +5,14 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.replace import vectorize_graph
 
 from pymc_ums.analysis.filters.grid import solver
 from pymc_ums.analysis.filters.grid.placement import Purpose
 from pymc_ums.analysis.filters.grid.solver import Grid
 from pymc_ums.analysis.fitted.draws import Draw, Draws
+from pymc_ums.analysis.fitted.evaluation import on_numpy, substitute
 from pymc_ums.analysis.fitted.variables import ON_NUMPY, Variables, unsupported
 from pymc_ums.core.numerics.jit import Array
 from pymc_ums.core.target import Conditional
@@ -23,13 +26,27 @@ class Unconstrainer:
     """From a draw of the parameters to a point of their value variables."""
 
     def __init__(self, variables: Variables) -> None:
-        model, self._parameters = variables.model, variables.parameters
+        model, self._parameters, self._variables = variables.model, variables.parameters, variables
         self._names = [model.rvs_to_values[rv].name for rv in self._parameters]
-        outputs = [
+        self._outputs = [
             rv if (to := model.rvs_to_transforms[rv]) is None else to.forward(rv, *rv.owner.inputs)
             for rv in self._parameters
         ]
-        self._function = variables.function(self._parameters, outputs)
+
+    @cached_property
+    def _function(self) -> Any:
+        return self._variables.function(self._parameters, self._outputs)
+
+    def of_all(self, draws: Draw) -> Draw:
+        """The same for draws that are stacked along a first axis."""
+        stacked = {
+            x: pt.tensor(dtype=x.dtype, shape=(None, *x.type.shape)) for x in self._parameters
+        }
+        outputs = substitute(self._outputs, self._variables.fixed | {x: x for x in stacked})
+        function = on_numpy(list(stacked.values()), vectorize_graph(outputs, stacked))
+        with np.errstate(all="ignore"):
+            values = function(*(draws[x.name].astype(x.dtype) for x in stacked))
+        return dict(zip(self._names, values, strict=True))
 
     def __call__(self, draw: Draw) -> Draw:
         with np.errstate(all="ignore"):
@@ -40,7 +57,8 @@ class Unconstrainer:
 class PathFilter:
     """Integrates out one path, given the parameters and the model's current data."""
 
-    def __init__(self, variables: Variables, structure: Structure) -> None:
+    def __init__(self, variables: Variables, structure: Structure, check: bool = True) -> None:
+        """Without ``check``, the caller vouches for the reading."""
         self.variables, self.path = variables, structure.path
         task = f"integrate out the path '{variables.shown(self.path)}'"
         if isinstance(structure, Block):
@@ -62,7 +80,8 @@ class PathFilter:
         # On NumPy, the parameters' priors would cost more than the rest.
         target = ModelTarget(structure, structure.leaves, {"mode": ON_NUMPY}, priors=False)
         self.target = target
-        verify(target)
+        if check:
+            verify(target)
         self.guesses = target.guesses(target.default)
         self.observed = target.graphs.observed
 

@@ -1,5 +1,6 @@
 """Matplotlib pictures of a path, a forecast and residuals."""
 
+import datetime
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 
 _DATA: dict[str, Any] = {"color": "0.55", "linestyle": "none", "marker": "."}
 _BLUES = ("#cfe1f0", "#a6c8e3", "#7badd4", "#5897c8")
+_PAUSE, _SHORTEST_PAUSE = 6, pd.Timedelta("4h")  # the first in median gaps
 _SMALLEST = 1e-16  # a residual of exactly 0 or 1 is drawn at about 8 sds
 
 
@@ -33,7 +35,8 @@ def plot_path(
     ----------
     summary : xarray.Dataset
         From `path_summary`, for one series. Each pair of quantiles, from the outside in, makes a
-        band. The line is the median, or the mean if the median is not there.
+        band. The line is the median, or the mean if the median is not there. Both break off where
+        dates pause, as trades do overnight.
     observed : array_like, optional
         One value for each state, on the scale of ``transform``.
     times : array_like, optional
@@ -53,9 +56,17 @@ def plot_path(
         ax.plot(x, points, label="observed", markersize=2.5, **_DATA)
     quantiles = summary["quantiles"].sortby("quantile").transpose("quantile", "time")
     levels, curves = quantiles["quantile"].to_numpy(), scale(quantiles.to_numpy())
-    _fan(ax, x, levels, curves)
+    breaks, mean = _breaks(x), scale(summary["mean"].to_numpy())
+    x = np.insert(x, breaks, x[breaks - 1])
+    _fan(ax, x, levels, np.insert(curves.astype(float), breaks, np.nan, axis=1))
     if 0.5 not in levels:
-        ax.plot(x, scale(summary["mean"].to_numpy()), color="C0", linewidth=1, label="mean state")
+        ax.plot(
+            x,
+            np.insert(mean.astype(float), breaks, np.nan),
+            color="C0",
+            linewidth=1,
+            label="mean state",
+        )
     ax.set_ylabel("" if transform else summary.attrs.get("path", ""))
     return _finish(ax, x, "time")
 
@@ -178,6 +189,14 @@ def _times(values: Any, size: int) -> np.ndarray:
     return storable(values) if isinstance(values[0], pd.Period) else values
 
 
+def _breaks(x: np.ndarray) -> np.ndarray:
+    """The positions of the dates that follow a pause."""
+    if x.size < 3 or not (x.dtype.kind == "M" or isinstance(x[0], datetime.date)):
+        return np.zeros(0, np.intp)
+    gaps = pd.Series(pd.to_datetime(x, utc=True)).diff()
+    return np.flatnonzero((gaps > _PAUSE * gaps.median()) & (gaps >= _SHORTEST_PAUSE))
+
+
 def _forecast_times(forecast: xr.DataArray, earlier: int, steps: int) -> np.ndarray:
     for coordinate in forecast.coords.values():
         if (
@@ -211,5 +230,11 @@ def _finish(ax: "Axes", x: np.ndarray, label: str) -> "Axes":
     else:
         ax.set_xlabel(label)
     ax.margins(x=0.01)
-    ax.legend(frameon=False, ncols=5, loc="lower left", bbox_to_anchor=(0, 1), markerscale=2)
+    # Above the axes, in as many columns as their width allows.
+    style: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "markerscale": 2}
+    style |= {"frameon": False, "borderaxespad": 0.0, "handlelength": 1.2, "columnspacing": 1.0}
+    for columns in range(5, 0, -1):
+        legend = ax.legend(ncols=columns, **style)
+        if legend.get_window_extent().width <= ax.get_window_extent().width:
+            break
     return ax

@@ -18,7 +18,6 @@ from pymc_ums.core.approximation.gaussian import (
     State,
     Whitened,
 )
-from pymc_ums.core.approximation.interpolated import InterpolatedApproximator
 from pymc_ums.core.approximation.skewed_block import SkewedBlockApproximator
 from pymc_ums.core.approximation.tilted import SIZE, Tilt
 from pymc_ums.core.gaussian.ar1 import AR1Factor, Diagonal
@@ -29,12 +28,8 @@ from pymc_ums.core.target import Target
 FEWEST_ROUNDS, MOST_ROUNDS = 2, 12  # one round narrows a state by a factor of about 5
 
 
-def approximator(
-    target: Target, centres: Sequence[Centre], typical: Array | None, span: Array | None = None
-) -> Approximator:
+def approximator(target: Target, centres: Sequence[Centre], typical: Array | None) -> Approximator:
     """A skewed one, if given the ``typical`` values to which the centres belong."""
-    if typical is None and span is not None:
-        return InterpolatedApproximator(target, centres, span)
     if typical is None:
         return Approximator(target, centres)
     kind = SkewedApproximator if target.scalar else SkewedBlockApproximator

@@ -69,7 +69,7 @@ def _has_intervals(own: list[terms.Term]) -> bool:
 
 
 class Store:
-    """Two slots, in which the current and the proposed values take turns, and the means to fill them."""
+    """Two slots, for the current and the proposed values in turn, and the means to fill them."""
 
     def __init__(self, example: Approximation) -> None:
         target, prior, (term, *_) = example.target, example.model.prior, example.model.terms

@@ -112,6 +112,14 @@ class AR1(NamedTuple):
             scales = starts * first_sd + (n - starts) * sigma
         return self.log_kernel(h) - scales - 0.5 * n * math.log(2 * math.pi)
 
+    def log_terms(self, h: Array) -> Array:
+        """The log density of each state given the one before, less a constant."""
+        c = self.coefficients.reshape(5, -1)
+        c, x, fresh = np.repeat(c, h.size // c.shape[1], 1), h - self.level, self.marks & START > 0
+        mean = np.where(fresh, c[FIRST_MEAN], c[DRIFT] + c[PHI] * np.roll(x, 1))
+        sd = np.where(fresh, c[FIRST_SD], c[SIGMA])
+        return -0.5 * ((x - mean) / sd) ** 2 - np.log(sd)
+
     def place_knots(self, h: Array, cost: Array, budget: float, phase: float) -> Knots:
         marks = self.marks.copy()
         mark_knots(marks, cost, budget, phase)

@@ -136,6 +136,12 @@ def finish(tuning: Tuning) -> Tuning:
     return tuning._replace(step_size=step, glides=glides, trajectories=trajectories, window=())
 
 
+def gradients(tuning: Tuning) -> float:
+    """What an effective draw has cost in tuning."""
+    factor = _choose(tuning.window, tuning.is_rough)[1]
+    return factor * float(np.mean([x.journey.steps for x in tuning.window]))
+
+
 def _choose(window: Sequence[Record], is_rough: bool) -> tuple[float, float]:
     """The share of glides, and the inefficiency factor of the slowest variables under it.
 

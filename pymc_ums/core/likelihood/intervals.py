@@ -120,10 +120,28 @@ class GammaInterval(Interval):
     """For a duration whose power ``second`` is Gamma."""
 
     def log_mass(self, eta: Array) -> Array:
+        return _gamma_interval(eta, self._table, *self._columns, -np.inf)
+
+    def log_density(self, eta: Array) -> Array:
+        """A table gives the hazard from the floor in the same pass, wherever it reaches."""
+        if self.floor is None or not len(self._table.powers):
+            return super().log_density(eta)
+        density = _gamma_interval(eta, self._table, *self._columns, self.floor)
+        if (missed := np.flatnonzero(np.isnan(density))).size:
+            rows, own = np.divmod(missed, density.shape[1])
+            columns = self.shape, self.lower, self.upper, self.second, self.floor
+            rest = self.of([x[own] if isinstance(x, np.ndarray) else x for x in columns], own.size)
+            density[rows, own] = Interval.log_density(rest, eta[rows, own][None])[0]
+        return density
+
+    @cached_property
+    def _table(self) -> gamma_law.Hazards:
         pays = not np.ndim(self.shape) and self.lower.size >= FEWEST_TABULATED
-        table = gamma_law.hazards(float(self.shape)) if pays else gamma_law.NO_TABLE
-        columns = self.shape, np.log(self.shape), self.second, self.lower, self.upper
-        return _gamma_interval(eta, table, *columns)
+        return gamma_law.hazards(float(self.shape)) if pays else gamma_law.NO_TABLE
+
+    @property
+    def _columns(self) -> tuple[Column, ...]:
+        return self.shape, np.log(self.shape), self.second, self.lower, self.upper
 
     def kernel(self) -> Kernel:
         midpoint = _log_midpoint(self.second, self.lower, self.upper)
@@ -234,8 +252,9 @@ def _gamma_interval(
     power: Column,
     lower: Array,
     upper: Array,
+    floor: Column,
 ) -> Array:
-    """From the hazards at both ends. What the table leaves NaN is then worked out in full."""
+    """From the hazards at both ends. With no floor, what the table misses is worked out in full."""
     out, within = np.empty(eta.shape), np.empty(eta.shape[1])
     last, normaliser = np.nan, np.nan
     for i in range(eta.shape[0]):
@@ -243,11 +262,12 @@ def _gamma_interval(
             shift = at(log_shape, j) - at(power, j) * eta[i, j]
             before = gamma_law.hazard(table, at(power, j) * lower[j] + shift)
             gap = gamma_law.hazard(table, at(power, j) * upper[j] + shift) - before
-            out[i, j], within[j] = -before, gap if gap > _NARROW * before else np.nan
+            out[i, j] = gamma_law.hazard(table, at(power, j) * at(floor, j) + shift) - before
+            within[j] = gap if gap > _NARROW * before else np.nan
         for j in range(np.uint64(within.size)):
             out[i, j] += log1mexp(-within[j])
         for j in range(np.uint64(within.size)):
-            if np.isnan(out[i, j] + at(shape, j)):
+            if np.isnan(out[i, j]) and at(floor, j) == -np.inf:
                 if at(shape, j) != last:
                     last, normaliser = at(shape, j), math.lgamma(at(shape, j))
                 shift = at(log_shape, j) - at(power, j) * eta[i, j]

@@ -18,7 +18,7 @@ from pymc_ums.core.target import Target
 MOST_NEWTON_STEPS = 8
 LONGEST_NEWTON_STEP = 4.0  # in sds
 CLOSE_ENOUGH = 0.7  # in sds: searching on after a step this short does not raise acceptance
-GUARD_WEIGHT, GUARD_DF = 0.02, 3.0
+GUARD_WEIGHT, GUARD_DF = 0.2, 3.0
 """A Student-t share of the proposals. The paper has none, and can stick in a parameter's tail."""
 
 
@@ -27,6 +27,39 @@ class Laplace(NamedTuple):
 
     mean: Array
     root: Array  # of the covariance
+
+
+class Level(NamedTuple):
+    """The path's mean, if it is one coordinate. It is proposed given the others.
+
+    Its spread grows without bound as phi nears 1. A normal law over all would be far too narrow
+    there, and a chain that came there would stay. Given the others, it is normal itself.
+    """
+
+    others: np.ndarray  # a mask over alpha
+    alpha: Index  # those coordinates,
+    origin: Laplace  # and where the search for their mode begins
+    own: Index  # its coordinate, or none
+    nodes: Array  # three of its values, an sd apart
+
+    @classmethod
+    def of(cls, target: Target, alpha: Index, origin: Laplace) -> "Level":
+        """Among the coordinates ``alpha``."""
+        is_level = (target.layout.in_path & ~target.layout.in_spread)[alpha]
+        if not np.count_nonzero(is_level) == 1 < alpha.size:
+            return cls(np.ones(alpha.size, bool), alpha, origin, alpha[:0], np.zeros(3))
+        (mean, root), others = origin, ~is_level
+        nodes = mean[is_level] + np.linalg.norm(root[is_level]) * np.array([-1.0, 0.0, 1.0])
+        rest = Laplace(mean[others], np.linalg.cholesky(root[others] @ root[others].T))
+        return cls(others, alpha[others], rest, alpha[is_level], nodes)
+
+    def laws(self, target: Target, values: Array, pseudo: PseudoData) -> Array:
+        """For each row of ``values``: the log marginal with it integrated out, its mean, its sd."""
+        if not self.own.size:
+            return log_marginal(target, values, pseudo)[None]
+        three = np.repeat(values, 3, axis=0)
+        three.reshape(len(values), 3, -1)[:, :, self.own[0]] = self.nodes
+        return _parabolas(log_marginal(target, three, pseudo), self.nodes)
 
 
 class MarginalInfo(NamedTuple):
@@ -47,14 +80,16 @@ def marginal_move(
     pseudo = augmentation.pseudo
 
     # (b)(i) Propose the parameters from the mode and Hessian of the Kalman marginal.
-    acceptance, laplace = np.nan, origin
+    acceptance, mode = np.nan, origin.mean.copy()
     if alpha.size:
-        laplace = find_mode(target, state.values, alpha, pseudo, origin)
+        level = Level.of(target, alpha, origin)
+        laplace = find_mode(target, state.values, level, pseudo)
         z = rng.standard_normal(alpha.size)
         if rng.random() < GUARD_WEIGHT:
             z /= math.sqrt(rng.chisquare(GUARD_DF) / GUARD_DF)
-        both, density_ratio = _propose(state.values, alpha, *laplace, z)
+        both, density_ratio = _proposed(target, state.values, level, laplace, pseudo, z)
         now, proposed = log_marginal(target, both, pseudo).tolist()
+        mode[level.others] = laplace.mean
         acceptance = probability(proposed - now + density_ratio)
         if rng.random() < acceptance:
             approximation = approximation.approximator.at(both[1])
@@ -68,7 +103,7 @@ def marginal_move(
     rate = probability(log_ratio.sum())
     new = proposal if rng.random() < rate else state
     path = PathInfo(rate, log_ratio, new.h != state.h)
-    return new, MarginalInfo(path, acceptance, laplace.mean)
+    return new, MarginalInfo(path, acceptance, mode)
 
 
 def log_marginal(target: Target, values: Array, pseudo: PseudoData) -> Array:
@@ -77,18 +112,16 @@ def log_marginal(target: Target, values: Array, pseudo: PseudoData) -> Array:
     return log_prior + priors.log_marginals(pseudo)
 
 
-def find_mode(
-    target: Target, values: Array, alpha: Index, pseudo: PseudoData, origin: Laplace
-) -> Laplace:
-    """Newton's method from ``origin``.
+def find_mode(target: Target, values: Array, level: Level, pseudo: PseudoData) -> Laplace:
+    """Newton's method from the ``level``'s origin, in the other coordinates.
 
     It never looks at the current alpha. So the proposal is an independent one, and exact,
     however far the search gets.
     """
-    rule = stencil(alpha.size)
-    (mean, root), last, height = origin, origin.mean, -np.inf
+    alpha, rule = level.alpha, stencil(level.alpha.size)
+    (mean, root), last, height = level.origin, level.origin.mean, -np.inf
     for _ in range(MOST_NEWTON_STEPS):
-        heights = log_marginal(target, _place(values, alpha, mean, root, rule.points), pseudo)
+        heights = level.laws(target, _place(values, alpha, mean, root, rule.points), pseudo)[0]
         if not (heights[0] >= height and math.isfinite(sum(heights.tolist()))):
             mean, root = 0.5 * (mean + last), 0.7 * root  # overshot, or left the prior's support
             continue
@@ -97,6 +130,20 @@ def find_mode(
         if length < CLOSE_ENOUGH:
             break
     return Laplace(mean, root)
+
+
+def _proposed(
+    target: Target, values: Array, level: Level, laplace: Laplace, pseudo: PseudoData, z: Array
+) -> tuple[Array, float]:
+    """The current and the proposed values, and ``log q(current) - log q(proposed)``."""
+    both, length = _propose(values, level.alpha, *laplace, z[: level.alpha.size])
+    log_ratio = 0.0
+    for own in level.own:
+        _, means, sds = level.laws(target, both, pseudo).tolist()
+        both[1, own] = means[1] + sds[1] * z[-1]
+        length += ((values[own] - means[0]) / sds[0]) ** 2
+        log_ratio = math.log(sds[1] / sds[0])
+    return both, log_ratio + _log_proposal(length, z.size) - _log_proposal(z @ z, z.size)
 
 
 # With three parameters, NumPy's overhead would be most of the cost of these.
@@ -130,13 +177,28 @@ def _advance(
 def _propose(
     values: Array, alpha: Index, mean: Array, root: Array, z: Array
 ) -> tuple[Array, float]:
-    """The current and the proposed values, and ``log q(current) - log q(proposed)``."""
+    """The current and the proposed values, and the squared length of the current ones' z."""
     both, gap = _place(values, alpha, mean, root, z.repeat(2).reshape(-1, 2).T.copy()), mean.copy()
     for a in range(alpha.size):
         both[0, alpha[a]] = values[alpha[a]]
         gap[a] -= values[alpha[a]]
     now = np.linalg.inv(root) @ gap
-    return both, _log_proposal(now @ now, z.size) - _log_proposal(z @ z, z.size)
+    return both, now @ now
+
+
+@kernel
+def _parabolas(heights: Array, nodes: Array) -> Array:
+    """Through each three heights. Where that is no normal law, the nodes' own stands in."""
+    out, spacing = np.empty((3, heights.size // 3)), nodes[2] - nodes[1]
+    for i in range(out.shape[1]):
+        low, middle, high = heights[3 * i], heights[3 * i + 1], heights[3 * i + 2]
+        slope, curvature = 0.5 * (high - low), 2 * middle - low - high
+        if not 1e-8 < curvature < np.inf:
+            slope, curvature = 0.0, 1.0
+        out[0, i] = middle + 0.5 * (slope**2 / curvature - math.log(curvature))
+        out[1, i] = nodes[1] + spacing * slope / curvature
+        out[2, i] = spacing / math.sqrt(curvature)
+    return out
 
 
 @kernel

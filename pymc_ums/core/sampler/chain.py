@@ -139,9 +139,7 @@ class Sampler(ABC, Generic[Tuning]):
         """The state at a point, with whatever the last draw has already computed for it."""
         latest, self._latest, approximator = self._latest, None, self._approximator
         if approximator is None or approximator.parabolas.centres is not tuning.centres:
-            approximator = skewed.approximator(
-                self.target, tuning.centres, tuning.typical, tuning.span
-            )
+            approximator = skewed.approximator(self.target, tuning.centres, tuning.typical)
             self._approximator, latest = approximator, None
         if latest is None or latest.values.tobytes() != values.tobytes():
             return State.at(approximator.at(values), h.copy())

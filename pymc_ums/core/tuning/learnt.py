@@ -57,7 +57,6 @@ class Findings(NamedTuple):
     inefficiency: float = 1.0  # of the slowest parameter, in sweeps
     slow: tuple[int, ...] = ()  # columns of the history at least half as slow, worst first
     knotty: bool = True  # does the Gaussian block move need many knots, or fit some state badly?
-    suits_gradients: bool = False  # see `verdict`
 
 
 class AdaptiveTuning(NamedTuple):
@@ -73,7 +72,6 @@ class AdaptiveTuning(NamedTuple):
     findings: Findings
     effects_step: float = 1.0  # see `effects_move`
     path_step: float = 0.5  # the same for all the innovations of a skewed block
-    span: Array | None = None  # of an `InterpolatedApproximator`, if one is used
 
 
 class PaperTuning(NamedTuple):
@@ -84,7 +82,6 @@ class PaperTuning(NamedTuple):
     shapes: Index  # and of its step 2
     origin: Laplace  # where the search for the mode begins
     typical: None = None
-    span: None = None
 
 
 class Memory(NamedTuple):

@@ -1,54 +1,43 @@
-"""Judge whether gradients would sample a model faster than these moves do."""
+"""Judge whether gradients may sample a model faster than these moves do."""
 
 import numpy as np
 
 from pymc_ums.core.approximation.gaussian import State
 from pymc_ums.core.likelihood.general import General
-from pymc_ums.core.likelihood.terms import Centre, Term
 from pymc_ums.core.likelihood.vector_terms import VectorTerm
+from pymc_ums.core.target import Target
 from pymc_ums.core.tuning.learnt import AdaptiveTuning
 
-MOST_SWEEPS = (40, 7)
-"""For an effective draw; the second for a model that suits gradients, which then need about 8."""
-SKEWED_COST = 6  # of a sweep with the skewed approximation, in plain ones
+WORTH_A_TRIAL, TOO_MANY = 12, 100  # gradients for an effective draw. They need 5 at the least.
+COMPILED, PLAIN, SKEWED = 1.0, 2.5, 15.0  # gradients that take as long as each kind of sweep
+KNOTTY = 2  # the inefficiency of the slowest state, over that of the slowest parameter
 REACH = np.linspace(-4, 4, 17)  # in sds about a centre
 VALLEY = 2.0  # of the log density
 
 
-def noted(tuning: AdaptiveTuning, state: State) -> AdaptiveTuning:
-    """Gradients lose by far on a panel's funnels, a duration's wall and tied predictors.
+def cost(target: Target, tuning: AdaptiveTuning) -> float:
+    """Of an effective draw, in gradients."""
+    if tuning.typical is not None:
+        return SKEWED * tuning.findings.inefficiency
+    sweeps = tuning.findings.inefficiency * (KNOTTY if tuning.findings.knotty else 1)
+    return sweeps * (COMPILED if target.has_columns and not target.layout.series.size else PLAIN)
 
-    And they would not cross between a likelihood's peaks, as the single-site move does.
-    """
-    if _cost(tuning) < min(MOST_SWEEPS):
-        return tuning
-    pairs = zip(state.model.terms, tuning.centres, strict=True)
-    suits = not state.approximation.target.layout.series.size and all(
-        _is_mild(term, tuning) and not _has_valley(term, centre) for term, centre in pairs
+
+def is_mild(target: Target) -> bool:
+    """Gradients lose by far to the families, on panels, and on tied predictors."""
+    return not target.layout.series.size and all(
+        len(term.predictors.weights) == 1
+        if isinstance(term, VectorTerm)
+        else isinstance(term.form, General)
+        for term in target.evaluate(target.default).terms
     )
-    return tuning._replace(findings=tuning.findings._replace(suits_gradients=suits))
 
 
-def too_slow(tuning: AdaptiveTuning) -> str | None:
-    """What an effective draw has cost, if that is more than gradients would."""
-    if _cost(tuning) < MOST_SWEEPS[tuning.findings.suits_gradients]:
-        return None
-    kind = "sweeps" if tuning.typical is None else "costly sweeps"
-    return f"{tuning.findings.inefficiency:.0f} {kind}"
-
-
-def _cost(tuning: AdaptiveTuning) -> float:
-    return tuning.findings.inefficiency * (1 if tuning.typical is None else SKEWED_COST)
-
-
-def _is_mild(term: Term | VectorTerm, tuning: AdaptiveTuning) -> bool:
-    if isinstance(term, VectorTerm):
-        return tuning.typical is None and len(term.predictors.weights) == 1
-    return isinstance(term.form, General) and not term.form.walled
-
-
-def _has_valley(term: Term | VectorTerm, centre: Centre) -> bool:
-    """Where the chain has been."""
-    density = np.vstack([term.log_density(centre.mean[None] + k * centre.sd) for k in REACH])
-    left, right = np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1]
-    return bool(np.any(np.minimum(left, right) > density + VALLEY))
+def has_valleys(state: State, tuning: AdaptiveTuning) -> bool:
+    """Between peaks of a likelihood. The single-site move crosses them, and gradients do not."""
+    for term, (mean, sd) in zip(state.model.terms, tuning.centres, strict=True):
+        density = np.vstack([term.log_density(mean[None] + k * sd) for k in REACH])
+        left, right = np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1]
+        if np.any(np.minimum(left, right) > density + VALLEY):
+            return True
+    return False

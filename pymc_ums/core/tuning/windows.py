@@ -15,7 +15,7 @@ from pymc_ums.core.likelihood.terms import Centre
 from pymc_ums.core.moves.joint import Block
 from pymc_ums.core.numerics.jit import Array, Index, in_place
 from pymc_ums.core.target import Layout, Target
-from pymc_ums.core.tuning import funnels, proposal_fit, ridge_search, skewness, spans, verdict
+from pymc_ums.core.tuning import funnels, proposal_fit, ridge_search, skewness
 from pymc_ums.core.tuning.learnt import AdaptiveTuning, Findings, KnotSpacing, Plan, Window
 from pymc_ums.core.tuning.warm_start import WarmStart
 
@@ -76,10 +76,7 @@ def record_draw(
     tuning = _refit(tuning._replace(window=window._replace(end=2 * window.end)), layout)
     if lead_in or not tuning.plans:
         return tuning
-    typical = _typical(window, state)
-    chosen = skewness.choose(rng, tuning, state, typical, rough)
-    span = spans.choose(state.approximation.target, chosen.centres, typical, _recent(window))
-    return verdict.noted(chosen._replace(span=span), state)
+    return skewness.choose(rng, tuning, state, _typical(window, state), rough)
 
 
 def finish(tuning: AdaptiveTuning, target: Target) -> AdaptiveTuning:

@@ -5,6 +5,7 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+import pytensor.scalar as ps
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.sharedvalue import SharedVariable
@@ -20,6 +21,7 @@ from pytensor.tensor.rewriting.shape import ShapeFeature
 from pytensor.tensor.shape import Shape
 
 from pymc_ums.reading.graphs.functions import narrowed
+from pymc_ums.reading.graphs.questions import scalar_op
 from pymc_ums.reading.graphs.rewriting import rewrite, substitute
 from pymc_ums.reading.graphs.staging import unmasked
 
@@ -63,6 +65,8 @@ def perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
     """The outputs of one operation, by its Python implementation."""
     if isinstance(node.op, Sum) and not node.inputs[0].ndim:  # as in pm.CAR, where it would fail
         return [np.asarray(inputs[0], node.outputs[0].dtype)]
+    if isinstance(scalar_op(node.outputs[0]), ps.Second):  # which would loop in Python
+        return [np.broadcast_arrays(*inputs)[1].copy()]
     if (in_parts := narrowed(node)) is not None:
         return [Evaluator(dict(zip(node.inputs, inputs, strict=True)))(in_parts)]
     storage = {x: [None] for x in node.outputs}

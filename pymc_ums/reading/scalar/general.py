@@ -33,17 +33,17 @@ class Density:
         self.y = pytensor.shared(np.zeros(rows.states.shape))  # see `AnyLaw`
         self.compile_kwargs: dict[str, Any] | None = None
         self.walled = False
-        self._function: ElementwiseFunction | None = None
+        self._functions: dict[tuple[int, ...], ElementwiseFunction] = {}
 
     def of(self, columns: Sequence[Column], size: int) -> General:
         """As `Form.of`."""
         arrays = [np.asarray(x) for x in columns]
-        if self._function is None:
-            rows, ndims = self.rows, [2, *(x.ndim for x in arrays)]
-            self._function = ElementwiseFunction(
-                [rows.graph], [rows.eta, *rows.inputs], ndims, self.compile_kwargs
+        rows, ndims = self.rows, (2, *(x.ndim for x in arrays))
+        if ndims not in self._functions:
+            self._functions[ndims] = ElementwiseFunction(
+                [rows.graph], [rows.eta, *rows.inputs], list(ndims), self.compile_kwargs
             )
-        return General(self._function, arrays, self.walled)
+        return General(self._functions[ndims], arrays, self.walled)
 
 
 class Factor:

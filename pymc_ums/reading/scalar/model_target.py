@@ -1,6 +1,6 @@
 """A PyMC model as the core's `Target`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import islice
 from typing import Any
@@ -146,6 +146,22 @@ class ModelTarget:
         """See `Target.columns`."""
         return Columns(self._function, self._function.varying, self._terms)
 
+    def stacked_columns(self) -> Callable[[Array], list[Array]]:
+        """`columns` for rows of values. Each result is (rows or 1, its length or 1)."""
+        varying, fixed = self._function.varying, self._function(self.default)
+        with self.structure.model:
+            function = self._stage([self._outputs[k] for k in varying], lanes=True)
+        function.load(self.shape)
+
+        def at(values: Array) -> list[Array]:
+            found = {
+                k: x.reshape(len(values), -1)
+                for k, x in zip(varying, function(values), strict=True)
+            }
+            return [found.get(k, np.reshape(x, (1, -1))) for k, x in enumerate(fixed)]
+
+        return at
+
     def evaluate_priors(self, values: Array) -> tuple[Array, AR1Batch]:
         """See `Target.evaluate_priors`."""
         log_prior, *columns, level = self._path_laws(values)
@@ -232,7 +248,8 @@ class ModelTarget:
         path_law = [*(flat(x, like) for x in law[:5]), flat(law.level, path)]
         columns = [flat(x, term.observed.law.y) for term in graphs.terms for x in term.columns]
         with self.structure.model:
-            self._function = self._stage([log_prior, by_row, *path_law, *columns], lanes=False)
+            self._outputs = [log_prior, by_row, *path_law, *columns]
+            self._function = self._stage(self._outputs, lanes=False)
             if self._lanes:
                 self._path_laws = self._stage([log_prior, *path_law], lanes=True)
 

@@ -35,6 +35,44 @@ def draw_filtered(rng: np.random.Generator, grid: Grid, states: Index) -> Array:
     return out
 
 
+def draw_path(rng: np.random.Generator, grid: Grid) -> Array:
+    """Draw all the states given all the data, from the last to the first."""
+    uniforms = rng.random(grid.sizes.size)
+    return _backwards(
+        grid.first, grid.filtered, grid.rough, grid.low, grid.step, *grid.moves, uniforms
+    )
+
+
+@kernel
+def _backwards(
+    first: Index,
+    filtered: Array,
+    rough: Array,
+    low: Array,
+    step: Array,
+    shift: Array,
+    gain: Array,
+    sd: Array,
+    uniforms: Array,
+) -> Array:
+    h = np.empty(low.size)
+    for t in range(h.size - 1, -1, -1):
+        law = filtered[first[t] : first[t + 1]].copy()
+        for j in range(law.size if t + 1 < h.size else 0):
+            miss = h[t + 1] - shift[t + 1] - gain[t + 1] * (low[t] + j * step[t])
+            law[j] -= 0.5 * (miss / sd[t + 1]) ** 2
+        a, b, least = 0, law.size, law.max() - _DEPTH
+        while b - a > 4 and law[a + 1] < least:
+            a += 1
+        while b - a > 4 and law[b - 2] < least:
+            b -= 1
+        below = _cumulative(law[a:b], rough[t])
+        i = max(np.searchsorted(below, uniforms[t]), 1) - 1
+        within = (uniforms[t] - below[i]) / max(below[i + 1] - below[i], 1e-300)
+        h[t] = low[t] + (a + (i + within) / _PARTS) * step[t]
+    return h
+
+
 @kernel
 def _cumulative(law: Array, rough: bool) -> Array:
     """The distribution function at each part of each step, by cubics through the log mass.

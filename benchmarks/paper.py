@@ -1,0 +1,44 @@
+"""The inefficiency factors of ``method="paper"``, under the paper's priors, beside its own."""
+
+import arviz as az
+import numpy as np
+import pymc as pm
+
+import pymc_ums as ums
+from benchmarks import cases, measure
+from benchmarks.tables import table
+from examples import scd
+
+DATA_SETS, DRAWS = 10, 6000
+NAMES = ["mu", "phi", "sigma", "shape"]
+PUBLISHED = {  # the factors, and the parameters' acceptance in percent
+    ("weibull", 0.5): (5, 7, 8, 10, 77),
+    ("weibull", 1.0): (23, 12, 9, 8, 77),
+    ("gamma", 1.0): (12, 10, 10, 8, 77),
+    ("gamma", 2.0): (23, 15, 13, 10, 76),
+}
+
+
+def _figures(law, shape):
+    found = []
+    with scd.model(law, cases.simulate(law, shape)):
+        step = ums.UnifiedMixtureStep(method="paper")
+        for seed in range(DATA_SETS):
+            pm.set_data({"durations": cases.simulate(law, shape, seed=seed)})
+            options = {"chains": 1, "random_seed": seed, "var_names": NAMES, **measure.QUIET}
+            idata = pm.sample(DRAWS, tune=300, step=step, **options)
+            sizes = az.ess(idata, method="mean")
+            acceptance = 100 * float(idata.sample_stats["parameter_acceptance"].mean())
+            found.append([*(DRAWS / float(sizes[name]) for name in NAMES), acceptance])
+    return np.array(found)
+
+
+def paper():
+    rows = []
+    for (law, shape), theirs in PUBLISHED.items():
+        found = measure.alone(_figures, law, shape)
+        worst = found[:, :4].max(axis=1)
+        cells = [f"{a:.0f} ({b})" for a, b in zip(np.median(found, axis=0), theirs, strict=True)]
+        cells[4:4] = f"{np.median(worst):.0f} ({max(theirs[:4])})", f"{worst.max():.0f}"
+        rows.append([f"{law.title()} {shape:g}", *cells])
+    return table(["case", *NAMES, "worst", "worst of all ten", "acceptance, %"], rows)

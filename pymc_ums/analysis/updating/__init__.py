@@ -1,0 +1,1 @@
+"""Take new data into a fit."""

@@ -1,0 +1,138 @@
+"""`update`: from a trace and a model with longer data, to the trace for those data."""
+
+import logging
+import warnings
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pymc import Model
+
+from pymc_ums.analysis.fitted.draws import Draws, Seed, Trace, group
+from pymc_ums.analysis.fitted.variables import given_model
+from pymc_ums.analysis.updating import growth, reweighting
+from pymc_ums.analysis.updating.reweighting import ORIGIN, Reweighted
+from pymc_ums.step import UnifiedMixtureStep
+from pymc_ums.step.checksum import STATISTIC
+
+_log = logging.getLogger("pymc.ums")
+TUNING = (300, 1000)  # draws: from the earlier posterior, and then if that was too little
+MOST_INEFFICIENCY, FEWEST_EFFECTIVE = 10, 100
+MOST_JUDGED = 20  # elements of each variable
+
+
+def update(
+    idata: Trace, *, model: Model | None = None, random_seed: Seed = None, progressbar: bool = True
+) -> Trace:
+    """Take new observations into a fit.
+
+    For one scalar path, the draws are weighted by a filter over the new data, and resampled. When
+    the weights thin out, and for any other model, MCMC moves them on all the data.
+
+    Parameters
+    ----------
+    idata : arviz.InferenceData or xarray.DataTree
+        From ``pm.sample``, or from an earlier update. It is not changed.
+    model : pymc.Model, optional
+        With all the earlier data, and the new ones after them. By default, the model in context.
+    random_seed : int or numpy.random.Generator, optional
+    progressbar : bool
+        For the MCMC.
+
+    Returns
+    -------
+    arviz.InferenceData or xarray.DataTree
+        With the same variables, chains and draws. ``posterior.attrs`` holds ``effective_size``,
+        that of the worst parameter, and ``updated_by``, which is "reweighting" or "MCMC".
+
+    Raises
+    ------
+    ValueError
+        If the earlier data differ. The message gives the variable and the position.
+    """
+    model, rng = given_model(model), np.random.default_rng(random_seed)
+    draws, data = Draws(idata, None, progressbar), growth.data_of(model)
+    if unknown := [x for x in draws.posterior.data_vars if x not in model.named_vars]:
+        raise ValueError(f"The model has no variable '{unknown[0]}'. Give the one that was fitted.")
+    growth.check(idata, data)
+    found = reweighting.reweighted(rng, idata, model, draws)
+    if isinstance(found, str):
+        _log.info("The update moves the draws on all the data, as %s.", found)
+        result = _moved(rng, model, draws)
+    else:
+        result = _assembled(idata, model, draws, data, found)
+    if (size := result.posterior.attrs["effective_size"]) < FEWEST_EFFECTIVE:
+        warnings.warn(
+            f"The updated trace has only {size:.0f} effective draws. Fit afresh, with more draws.",
+            stacklevel=2,
+        )
+    return result
+
+
+def _effective_size(posterior: xr.Dataset, model: Model) -> float:
+    """The lowest bulk ESS among some elements of each free variable."""
+    import arviz as az  # here, as it takes seconds
+
+    sizes = [np.inf]
+    for rv in model.free_RVs:
+        if rv.name in posterior and rv.dtype.startswith("float"):
+            x = posterior[rv.name].transpose("chain", "draw", ...).to_numpy()
+            x = x.reshape(*x.shape[:2], -1)
+            sizes += [
+                float(az.ess(y))
+                for y in np.moveaxis(x[..., :: -(-x.shape[2] // MOST_JUDGED)], 2, 0)
+            ]
+    return float(min(np.nanmin(sizes), posterior.sizes["chain"] * posterior.sizes["draw"]))
+
+
+def _assembled(
+    idata: Trace, model: Model, draws: Draws, data: growth.Data, found: Reweighted
+) -> Trace:
+    old, attrs = draws.posterior, dict(draws.posterior.attrs)
+    leading = {dim: old[dim].to_numpy() for dim in ("chain", "draw")}
+    shaped = {name: x.reshape(*draws.shape, *x.shape[1:]) for name, x in found.draws.items()}
+    # Copies add the variance of as many independent draws to that of the chain.
+    moved = attrs.get("moved_effective_size") or _effective_size(old, model)
+    size = 1 / (1 / moved + (1 / reweighting.share(found.origin) - 1) / draws.size)
+    attrs |= {"effective_size": size, "moved_effective_size": moved, "updated_by": "reweighting"}
+
+    statistics: Any = group(idata, "sample_stats")
+    statistics = statistics.transpose("chain", "draw", ...).copy()
+    for x in statistics.data_vars.values():
+        x.data = x.to_numpy().reshape(draws.size, -1)[found.chosen].reshape(x.shape)
+    statistics[STATISTIC] = xr.full_like(statistics[STATISTIC], found.checksum)
+    statistics[ORIGIN] = ("chain", "draw"), found.origin.reshape(draws.shape)
+    groups = {"posterior": growth.labelled(model, shaped, leading).assign_attrs(attrs)}
+    groups |= {"sample_stats": statistics}
+    groups |= {kind: growth.labelled(model, arrays, {}) for kind, arrays in data.items()}
+    return (
+        xr.DataTree.from_dict(groups) if isinstance(idata, xr.DataTree) else type(idata)(**groups)
+    )
+
+
+def _moved(rng: np.random.Generator, model: Model, draws: Draws) -> Trace:
+    """Each chain goes on from its last draw of the parameters, which shortens its tuning."""
+    old, (chains, length) = draws.posterior, draws.shape
+    start, starts = model.initial_point(random_seed=0), list[dict[str, np.ndarray]]()
+    for chain in range(chains):
+        last = {rv: old[rv.name][chain, -1].to_numpy() for rv in model.free_RVs if rv.name in old}
+        shapes = {rv: start[model.rvs_to_values[rv].name].shape for rv in last}
+        starts.append({rv.name: x for rv, x in last.items() if x.shape == shapes[rv]})
+    options: dict[str, Any] = {
+        "chains": chains,
+        "initvals": starts,
+        "progressbar": draws.progressbar,
+    }
+    options |= {"var_names": list(old.data_vars), "compute_convergence_checks": False}
+    step = UnifiedMixtureStep(model=model)
+    for tune in TUNING:
+        result = pm.sample(length, tune=tune, step=step, model=model, random_seed=rng, **options)
+        if dict(result.posterior.sizes, chain=chains, draw=length) != dict(result.posterior.sizes):
+            raise KeyboardInterrupt  # pm.sample has returned what it had
+        size = _effective_size(group(result, "posterior"), model)  # type: ignore[arg-type]
+        if size * MOST_INEFFICIENCY > draws.size:
+            break
+    attrs = {"effective_size": size, "moved_effective_size": size, "updated_by": "MCMC"}
+    result.posterior.attrs.update(attrs)
+    return result
