@@ -19,6 +19,6 @@ def table(header, rows):
 def write(name, text):
     """Between the two comments of that name, on whichever page has them."""
     pattern = re.compile(rf"(<!-- {name} -->\n).*?(<!-- end -->)", re.S)
-    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
+    for page in (*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")):
         if pattern.search(old := page.read_text()):
             page.write_text(pattern.sub(lambda found: f"{found[1]}{text}\n{found[2]}", old))

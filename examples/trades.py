@@ -10,6 +10,7 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
+from figures import band, new_axes, save
 
 import pymc_ums as ums
 
@@ -66,8 +67,6 @@ def fit(model, draws, chains=2):
 
 
 def plot(ticks, model, idata, simulated):
-    from figures import band, new_axes, save  # here, so the benchmarks can import the model
-
     top, bottom = new_axes(2)
     grid = np.linspace(ticks["time_of_day"].min(), ticks["time_of_day"].max(), 200)
     basis = ums.diurnal_basis(ticks["time_of_day"], idata.posterior["beta"].shape[-1], at=grid)

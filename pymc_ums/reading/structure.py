@@ -27,7 +27,7 @@ from pymc_ums.reading.scalar.general import Density, Factor
 from pymc_ums.reading.scalar.links import LinkReader
 
 Point = Mapping[str, np.ndarray]
-_USE_FAMILIES = True  # tests and benchmarks turn it off, to compare the two ways of reading
+_USE_FAMILIES = True  # tests turn it off, to compare the two ways of reading
 
 
 class Observed(NamedTuple):

@@ -117,14 +117,14 @@ def too_slow(
     if verdict.cost(route.target, tuning) < verdict.TOO_MANY:
         return None
     kind = "sweeps" if tuning.typical is None else "costly sweeps"
-    return f"the direct one needed {tuning.findings.inefficiency:.0f} {kind} for an effective draw in tuning"
+    return f"the direct one needed {tuning.findings.inefficiency:.0f} {kind} for an effective draw"
 
 
 def _by_trial(request: Request, part: Route) -> Plan | None:
     """The general route, if a trial of each shows it to be the faster."""
     if not (isinstance(part, DirectRoute) and may_turn(request, part)):
         return None
-    if (direct := pilot.cost_if_high(part)) is None:
+    if not part.target.layout.tracked or (direct := pilot.cost_if_high(part)) is None:
         return None
     if isinstance(route := general(request), Exception):
         return None
