@@ -11,12 +11,12 @@ from scipy import stats
 import pymc_ums as ums
 from benchmarks import cases, kinds, measure
 from benchmarks.tables import number, table
-from pymc_ums.core.hamiltonian import tuning
 from pymc_ums.core.moves.proposals import Funnel
 from pymc_ums.core.sampler import adaptive
-from pymc_ums.core.tuning import proposal_fit, ridge_search, skewness
+from pymc_ums.core.settings import GENERAL, RIDGES, ROUTES, SKEWNESS
+from pymc_ums.core.tuning import proposal_fit
 from pymc_ums.general import hidden_scales, vectorised
-from pymc_ums.step import pilot, planning
+from pymc_ums.step import planning
 
 SEEDS = 2
 ROUGH = partial(cases.on_the_grid, 0.5, 2.0)
@@ -27,21 +27,17 @@ def _no_funnel(draws, drivers, slopes):
     return Funnel(np.median(draws, axis=0), 0 * slopes), draws
 
 
-def _settings(**changed):
-    return tuning, "SETTINGS", tuning.SETTINGS._replace(**changed)
-
-
 SWITCHES = {
     ("compiled sweep", "Weibull 1"): (adaptive, "fits", lambda _: False),
     ("funnels", "Weibull 1"): (proposal_fit, "straighten", _no_funnel),
-    ("ridges", "rough durations"): (ridge_search, "MOST_SHAPES", 0),
-    ("skewed approximation", "rough durations"): (skewness, "LONGEST_SKEWED", 0),
+    ("ridges", "rough durations"): (RIDGES, "most_shapes", 0),
+    ("skewed approximation", "rough durations"): (SKEWNESS, "longest", 0),
     ("sweeps of a panel", "20 volatilities"): BY_GRADIENTS,
-    ("trial of both routes", "background_rate"): (pilot, "MOST_STATES", 0),
+    ("trial of both routes", "background_rate"): (ROUTES, "most_states", 0),
     ("hidden scales", "student_shocks"): (hidden_scales, "MOST_PER_STATE", 0),
-    ("frozen layers", "mortality"): _settings(fewest_frozen=10**9),
-    ("glides", "path_as_a_potential"): _settings(glides=(0.0, 0.0, 0.0)),
-    ("care on rough posteriors", "horseshoe_breaks"): _settings(normality=-1.0, divergent=1.0),
+    ("frozen layers", "mortality"): (GENERAL, "fewest_frozen", 10**9),
+    ("glides", "path_as_a_potential"): (GENERAL, "glides", (0.0, 0.0, 0.0)),
+    ("test of a rough posterior", "horseshoe_breaks"): (GENERAL, "normality", -1.0),
     ("vectorised functions", "crossed_effects"): (vectorised, "FEWEST", 10**9),
 }
 MODELS = cases.HEADLINE | kinds.MODELS | {"rough durations": ROUGH, "20 volatilities": cases.panel}

@@ -1,4 +1,4 @@
-"""Every private name of PyMC that we rely on. `tests/test_pymc_private.py` names any that goes."""
+"""The private names of PyMC and PyTensor that we rely on. Each fails loudly, or falls back."""
 
 import importlib
 import inspect
@@ -6,6 +6,7 @@ from types import ModuleType
 from typing import Any
 
 from pymc.sampling import mcmc, parallel
+from pytensor.link.numba.linker import NumbaLinker
 
 IMPORTED = {
     "default_transform": ("pymc.distributions.transforms", "_default_transform"),
@@ -37,6 +38,12 @@ def _load(name: str) -> Any:
 
 
 default_transform, support_point, logprob, logcdf, logccdf = map(_load, IMPORTED)
+
+
+def jitted(function: Any) -> Any:
+    """The Numba function inside one that PyTensor has compiled; None if there is none to be had."""
+    is_numba = isinstance(function.maker.linker, NumbaLinker)
+    return getattr(function.vm, "jit_fn", None) if is_numba else None
 
 
 def callers_locals(function: str) -> dict[str, Any]:

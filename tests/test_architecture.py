@@ -15,7 +15,14 @@ ORDER = [
     *("many", "analysis", "ticks", "step", "general", "reading", "families", "distributions"),
     "core.hamiltonian",
     *("core.sampler", "core.tuning", "core.moves", "core.approximation", "core.target"),
-    *("core.likelihood", "core.gaussian", "core.numerics", "pymc_private", "errors"),
+    *(
+        "core.likelihood",
+        "core.gaussian",
+        "core.numerics",
+        "core.settings",
+        "pymc_private",
+        "errors",
+    ),
 ]
 
 

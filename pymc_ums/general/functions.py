@@ -10,8 +10,8 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.pytensorf import compile as compile_graph
 from pytensor.graph.basic import Variable
-from pytensor.link.numba.linker import NumbaLinker
 
+from pymc_ums import pymc_private
 from pymc_ums.core.hamiltonian.calls import SIGNATURE
 from pymc_ums.general.vectorised import vectorising
 from pymc_ums.general.whitening import places
@@ -55,9 +55,8 @@ class Function:
     def address(self) -> int:
         """Valid while this object lives."""
         if self._compiled is None:
-            is_numba = isinstance(self._function.maker.linker, NumbaLinker)
-            jitted = getattr(self._function.vm, "jit_fn", None) if is_numba else None
-            self._compiled = self._by_python() if jitted is None else self._by_numba(jitted)
+            inner = pymc_private.jitted(self._function)
+            self._compiled = self._by_python() if inner is None else self._by_numba(inner)
         return int(ctypes.cast(self._compiled[0], ctypes.c_void_p).value or 0)
 
     def _by_numba(self, jitted: Any) -> tuple[Any, ...]:

@@ -20,9 +20,9 @@ from pymc_ums.distributions.latent import LatentAR1RV
 from pymc_ums.errors import UnsupportedModelError
 from pymc_ums.pymc_private import callers_locals
 from pymc_ums.reading import time_axis
+from pymc_ums.reading.reference import Reference
 from pymc_ums.step import planning
 from pymc_ums.step.planning import Request, Route
-from pymc_ums.step.reference import Reference
 
 _log = logging.getLogger("pymc.ums")
 _latest: dict[str, Any] = {}

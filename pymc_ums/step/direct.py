@@ -14,16 +14,15 @@ from pymc_ums.core.sampler.chain import DrawInfo, Sampler
 from pymc_ums.core.sampler.paper import PaperSampler
 from pymc_ums.core.tuning.learnt import Memory
 from pymc_ums.reading.missing import Imputer
+from pymc_ums.reading.reference import Reference
 from pymc_ums.reading.scalar.target import ScalarTarget
 from pymc_ums.reading.spellings import PointMap
-from pymc_ums.reading.spellings.equivalence import check
 from pymc_ums.reading.targets import Reading, read_targets
 from pymc_ums.reading.vector.target import VectorTarget
 from pymc_ums.step import stalls
 from pymc_ums.step.checksum import checksums
 from pymc_ums.step.compilation import announcing
 from pymc_ums.step.guard import Guard
-from pymc_ums.step.reference import Reference
 from pymc_ums.step.translation import Translator, Written
 
 SAMPLERS: dict[str, type[Sampler]] = {"adaptive": AdaptiveSampler, "paper": PaperSampler}
@@ -37,7 +36,7 @@ class DirectRoute:
     ) -> None:
         self.target, self.translator, self.guard = target, translator, guard
         self.vars, self.path_vars = translator.vars, translator.path_vars
-        self.sampler = SAMPLERS[method](target)
+        self.sampler, self._is_probed = SAMPLERS[method](target), True
         self._imputer = Imputer(target.structure, target.leaves) if target.leaves else None
         names, missing = (
             translator.respelling.original.values_to_rvs,
@@ -58,23 +57,27 @@ class DirectRoute:
         with announcing(), np.errstate(all="ignore"):
             type(self.sampler)(self.target).rehearse()
 
+    def is_due(self, memory: Memory | None) -> bool:
+        """For `refreshed`. A chain that goes on leaves new data of a plain path to its guard."""
+        is_trusted = self._is_probed or (memory and not self.translator.respelling.stages)
+        return self.target.stale or not is_trusted
+
     def refreshed(self, memory: Memory | None) -> Memory | None:
         """After ``pm.set_data``. What was learnt stays valid for data of the same shape."""
         target = self.target
         with self.translator.respelling.naming():
             if target.stale:
-                before = target.signature
+                before, self._is_probed = target.signature, False
                 self.translator.check()
                 target.reload()
                 vars(self).pop("checksum", None)
                 self.sampler = type(self.sampler)(target)
                 memory = memory if target.signature == before else None
-            if memory or target.verified:
-                return memory
-            target.verify()
-        self.guard.begin()
-        self.guard.probe()
-        return None
+        if self.is_due(memory):
+            self.guard.begin()
+            self.guard.probe()
+            self._is_probed = True
+        return memory
 
     def has_no_data_yet(self, point: PointType) -> bool:
         """Are the path's data latent, and still where the model starts them?
@@ -128,7 +131,7 @@ def prepare(
 ) -> list[DirectRoute]:
     """A route for each scalar path, and each block, among ``allowed``. See `read_targets`.
 
-    Each has passed its reader's checks and its guard's.
+    Each has passed its guard.
     """
     with announcing():
         readings = read_targets(model, allowed, explicit, method == "paper", compile_kwargs)
@@ -165,11 +168,8 @@ def _checked(
     for respelling, target, paths, others in readings:
         if id(respelling) not in maps:
             maps[id(respelling)] = PointMap(respelling.stages, compile_kwargs)
-            with respelling.naming():
-                check(respelling, maps[id(respelling)])
         translator = Translator(respelling, maps[id(respelling)], paths, others)
-        with respelling.naming():
-            target.verify()
+        translator.check()
         guard = Guard(target, translator, reference)
         guard.probe()
         parts.append(DirectRoute(target, translator, guard, method))

@@ -17,9 +17,10 @@ from pymc_ums.general.target import GeneralTarget
 from pymc_ums.pymc_private import for_the_caller
 from pymc_ums.reading.graphs.rebuilding import quoted
 from pymc_ums.reading.graphs.staging import Snapshot
+from pymc_ums.reading.reference import Reference
+from pymc_ums.reading.verifier import Trial, Verifier
 from pymc_ums.step import guard
 from pymc_ums.step.compilation import announcing
-from pymc_ums.step.reference import Reference
 from pymc_ums.step.translation import Written
 
 
@@ -116,20 +117,12 @@ class GeneralRoute:
 
     def _check(self, point: PointType, variables: Array) -> None:
         """The compiled logp has been folded and unwound, so it too is compared with the user's."""
-        terms = self._reference(point, self._terms)
-        theirs, ours = sum(x.sum() for x in terms), self.target.log_density(variables)
-        error = abs(ours - theirs) - guard.ABSOLUTE
-        error -= guard.OF_CHANGE * sum(np.abs(x).sum() for x in terms)
-        if 0 < error < np.inf:
-            rng = np.random.default_rng(0)
-            blurred = (self._reference(point, self._terms, rng) for _ in range(guard.BLURS))
-            blur = sum(np.abs(a - b).sum() for x in blurred for a, b in zip(terms, x, strict=True))
-            if error > guard.OF_BLUR * blur:
-                raise UnsupportedModelError(
-                    f"UnifiedMixtureStep has misread the model: its log density is {ours:.8g} "
-                    f"where model.logp is {theirs:.8g}. If a scan over shocks is chaotic, "
-                    "make its states the variables. Or sample this model with pm.NUTS."
-                )
+        trial = Trial(point, self.target.log_density(variables))
+        if fault := Verifier(self._reference, self._terms).in_levels([trial]):
+            raise UnsupportedModelError(
+                f"UnifiedMixtureStep has misread the model: {fault}. If a scan over shocks is "
+                "chaotic, make its states the variables. Or sample this model with pm.NUTS."
+            )
 
 
 def _flat(point: PointType) -> Array:

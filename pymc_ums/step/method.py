@@ -241,7 +241,7 @@ class UnifiedMixtureStep(BlockedStep):
     def _draw_directly(
         self, route: DirectRoute, point: PointType
     ) -> tuple[PointType, dict[str, Any]]:
-        if route.target.stale or not (self.memory or route.target.verified):
+        if route.is_due(self.memory):
             self.written = None
             if route.refreshed(self.memory) is None:
                 self.reset_tuning()

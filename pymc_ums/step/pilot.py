@@ -12,15 +12,12 @@ import numpy as np
 from pymc.exceptions import SamplingError
 
 from pymc_ums.core.hamiltonian import tuning as general_tuning
+from pymc_ums.core.settings import ROUTES
 from pymc_ums.core.tuning import verdict
 from pymc_ums.core.tuning.learnt import AdaptiveTuning
 from pymc_ums.step.direct import DirectRoute
 from pymc_ums.step.general import GeneralRoute
 
-LOOKS = {50: 0.6, 100: 0.8, 200: 1.0}
-"""Draws at which the direct route is judged, and the share of the limit that then clears it."""
-GENERAL_DRAWS = 120
-MOST_STATES = 20_000
 _is_allowed = ContextVar("pilot", default=True)
 
 
@@ -38,18 +35,19 @@ def cost_if_high(route: DirectRoute) -> float | None:
     """What an effective draw costs in gradients, if the general route may well be cheaper."""
     target, rng, memory = route.target, np.random.default_rng(0), None
     sampler, values, h = type(route.sampler)(target), target.default, target.start
+    looks = {draw: share * ROUTES.worth_a_trial for draw, share in ROUTES.looks}
     with np.errstate(all="ignore"):
-        if not (_is_allowed.get() and h.size <= MOST_STATES and verdict.is_mild(target)):
+        if not (_is_allowed.get() and h.size <= ROUTES.most_states and verdict.is_mild(target)):
             return None
-        for draw in range(1, max(LOOKS) + 1):
+        for draw in range(1, max(looks) + 1):
             try:
                 state, _, memory = sampler.draw(rng, memory, values, h, True)
             except (ValueError, FloatingPointError):  # a chain will say so, unless it has initvals
                 return None
             values, h, tuning = state.values, state.h, cast(AdaptiveTuning, memory.tuning)
-            if draw in LOOKS and verdict.cost(target, tuning) < LOOKS[draw] * verdict.WORTH_A_TRIAL:
+            if draw in looks and verdict.cost(target, tuning) < looks[draw]:
                 return None
-            if draw in LOOKS and tuning.typical is not None:
+            if draw in looks and tuning.typical is not None:
                 break
         return None if verdict.has_valleys(state, tuning) else verdict.cost(target, tuning)
 
@@ -58,7 +56,7 @@ def cost_of(route: GeneralRoute) -> float:
     """The same for the general route."""
     rng, memory, written, point = np.random.default_rng(0), None, None, route.start
     with np.errstate(all="ignore"):
-        for _ in range(GENERAL_DRAWS):
+        for _ in range(ROUTES.general_draws):
             try:
                 point, _, memory, written = route.draw(rng, memory, written, point, True)
             except SamplingError:  # it cannot start there

@@ -9,24 +9,21 @@ from pymc import Model
 from pytensor.graph.basic import Variable
 
 from pymc_ums.core.sampler import paper
+from pymc_ums.core.settings import ROUTES
 from pymc_ums.core.tuning import verdict
 from pymc_ums.core.tuning.learnt import AdaptiveTuning, PaperTuning
 from pymc_ums.errors import UnsupportedModelError
 from pymc_ums.general.target import NothingLatentError
 from pymc_ums.reading.graphs.rebuilding import quoted
+from pymc_ums.reading.reference import Reference
 from pymc_ums.reading.scalar.target import ScalarTarget
 from pymc_ums.reading.vector.target import VectorTarget
 from pymc_ums.step import pilot
 from pymc_ums.step.direct import SAMPLERS, DirectRoute, prepare
 from pymc_ums.step.general import GeneralRoute
-from pymc_ums.step.reference import Reference
 
 T = TypeVar("T")
 _log = logging.getLogger("pymc.ums")
-MOST_PARAMETERS = 20
-"""That one proposal of the direct route must move together. Gradients move more of them better."""
-VERDICTS = (200, 400)  # tuning draws, at which the direct route is judged
-FEWEST_LEFT = 150  # tuning draws, for the general route
 
 
 class Request(NamedTuple):
@@ -110,11 +107,11 @@ def too_slow(
     route: DirectRoute, tuning: AdaptiveTuning | PaperTuning, length: int | None
 ) -> str | None:
     """Why to leave the direct route now, in a chain that tunes for ``length`` draws."""
-    if not isinstance(tuning, AdaptiveTuning) or tuning.window.draws not in VERDICTS:
+    if not isinstance(tuning, AdaptiveTuning) or tuning.window.draws not in ROUTES.verdicts:
         return None
-    if (length or 0) < tuning.window.draws + FEWEST_LEFT:
+    if (length or 0) < tuning.window.draws + ROUTES.fewest_left:
         return None
-    if verdict.cost(route.target, tuning) < verdict.TOO_MANY:
+    if verdict.cost(route.target, tuning) < ROUTES.too_many:
         return None
     kind = "sweeps" if tuning.typical is None else "costly sweeps"
     return f"the direct one needed {tuning.findings.inefficiency:.0f} {kind} for an effective draw"
@@ -163,7 +160,7 @@ def _against(model: Model, parts: Sequence[DirectRoute], rest: Sequence[Variable
             return f"{paths} share {quoted(shared)}"  # which either would pin down for the other
     for target, translator in ((x.target, x.translator) for x in parts):
         layout, structure = target.layout, target.structure
-        if layout.shared.size > MOST_PARAMETERS:
+        if layout.shared.size > ROUTES.most_parameters:
             return f"the model has {layout.shared.size} parameters"
         by_series = {target.name_of(i) for i in layout.series[:1].ravel().tolist()}
         for rv in target.own:

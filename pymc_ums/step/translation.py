@@ -7,9 +7,12 @@ import numpy as np
 from pytensor.graph.basic import Variable
 
 from pymc_ums.core.numerics.jit import Array
+from pymc_ums.errors import UnsupportedModelError
+from pymc_ums.reading.graphs.rebuilding import Probe, quoted
 from pymc_ums.reading.spellings import PointMap, Respelling
-from pymc_ums.reading.spellings.equivalence import check
 from pymc_ums.reading.spellings.maps import Point
+
+SHOCKS = (0.02, 0.1, 0.5)  # the sd of the replaced variables about each trial point
 
 
 class Written(NamedTuple):
@@ -65,8 +68,32 @@ class Translator:
         return float(self._points.log_jacobian(point) - 0.5 * idle)
 
     def check(self) -> None:
-        """Compare the two models again, for their data have changed."""
-        check(self.respelling, self._points)
+        """Raise unless the user's point can be had back from the respelt model's."""
+        if self._is_plain:
+            return
+        old, rng = self.respelling.original, np.random.default_rng(0)
+        gone = {name for stage in self.respelling.stages for name in stage.removed}
+        for point, sd in zip(Probe(old).points, SHOCKS, strict=True):
+            for name in sorted(gone & point.keys()):
+                point[name] = np.asarray(rng.normal(point[name], sd))
+            with np.errstate(all="ignore"):
+                back = self._points.outward(self._points.inward(point))
+            if all(np.allclose(back[k], x, rtol=1e-9, atol=1e-9) for k, x in point.items()):
+                return
+        self.blame_new_data("the path loses shocks, as when a scale becomes 0")
+        raise UnsupportedModelError(
+            "UnifiedMixtureStep cannot sample the path made from "
+            f"{quoted(rv for rv in old.free_RVs if rv.name in gone)}: near the model's initial "
+            "point the path does not give back its shocks, as when it explodes or its scale is "
+            "not finite. Set `initval=` on its parameters, or sample with pm.NUTS."
+        )
+
+    def blame_new_data(self, effect: str) -> None:
+        """Raise if data have changed on which the respelling may rest, such as an index."""
+        if self.respelling.stages and (changed := self.respelling.data.changed()):
+            raise UnsupportedModelError(
+                f"With new data in {quoted(changed)}, {effect}. Build the step again."
+            )
 
     def inward(self, point: Point, written: Written | None) -> Point:
         """The respelt model's point."""

@@ -10,7 +10,8 @@ import xarray as xr
 from scipy import special, stats
 
 import pymc_ums as ums
-from pymc_ums.analysis.updating import reweighting
+from pymc_ums.analysis.fitted.draws import Draws
+from pymc_ums.analysis.updating import reweighting, updates
 from pymc_ums.many.storage import load_trace
 from tests import checks
 from tests.step.models import QUIET
@@ -64,7 +65,9 @@ def worst_z(idata, mean, sd):
     x = np.dstack([idata.posterior[name].to_numpy() for name in names])
     scores = ((x - mean[: x.shape[2]]) / sd[: x.shape[2]]).reshape(-1, x.shape[2])
     table = np.hstack([scores, (scores**2 - 1) / np.sqrt(2)])
-    return checks.largest(table.mean(axis=0) * np.sqrt(idata.posterior.attrs["effective_size"] / 2))
+    attrs = idata.posterior.attrs  # after MCMC, the size is by the bulk, and squares have less
+    size = attrs["effective_size"] / (2 if attrs["updated_by"] == "MCMC" else 1)
+    return checks.largest(table.mean(axis=0) * np.sqrt(size))
 
 
 @pytest.fixture(scope="module")
@@ -151,6 +154,35 @@ def test_what_weights_cannot_do_is_left_to_mcmc(first, case):
     assert worst_z(new, *exact(N, y)) < checks.Z_LIMIT
 
 
+def with_an_event(n, mean=0.0, least=-10.0, bounded=False):
+    with pm.Model() as model:
+        mu, beta = pm.Normal("mu", 50), pm.Normal("beta", mean, 0.2)
+        pm.Potential("bound", pt.switch(beta > least, 0, -np.inf))
+        eta = ums.LatentAR1("h", mu, PHI, SD, shape=n) + beta * (np.arange(n) >= 20)
+        pm.Poisson("y", eta if bounded else pt.exp(eta / 12.8), observed=np.full(n, 50))
+    return model
+
+
+@pytest.mark.usefixtures("direct_route", "uncompiled")
+@pytest.mark.parametrize("change", [{}, {"mean": 1.0}, {"least": -0.3}, {"bounded": True}], ids=str)
+def test_changes_that_one_point_does_not_show(change):
+    idata = fit(with_an_event(20, bounded="bounded" in change), 60, tune=30, chains=1)
+    draws, model = Draws(idata, None, False), with_an_event(21, **change)
+    found = reweighting.reweighted(np.random.default_rng(0), idata, model, draws)
+    assert isinstance(found, str) == bool(change)
+
+
+def test_the_effective_size_is_honest_for_the_parameter_that_sets_the_weights(first, monkeypatch):
+    """Independent normal draws, with weights that shift their mean by one sd."""
+    rng, draws, means = np.random.default_rng(0), Draws(first, None, False), []
+    monkeypatch.setitem(draws.posterior.attrs, "mcmc_efficiency", 1.0)
+    for x in rng.standard_normal((300, draws.size)):
+        means.append(x[chosen := reweighting._resampled(rng, special.softmax(x))].mean())
+    found = reweighting.Reweighted({"mu": x}, chosen, chosen, 0.0)
+    size = updates._assembled(first, level(100), draws, {}, found).posterior.attrs["effective_size"]
+    assert size * np.var(means) == pytest.approx(1, abs=0.3)
+
+
 def test_earlier_data_must_stay_as_they_were(first):
     with pytest.raises(ValueError, match="'y' at position 42 is"):
         updated(first, level(N, Y + (np.arange(N) == 42)))
@@ -159,8 +191,9 @@ def test_earlier_data_must_stay_as_they_were(first):
 
 
 def test_few_effective_draws_are_reported(first):
+    cut = updated(first, level(101)).isel(draw=slice(30))
     with pytest.warns(UserWarning, match="effective draws"):
-        new = updated(first.isel(draw=slice(30)), level(101))
+        new = updated(cut, level(102))
     assert new.posterior.attrs["effective_size"] <= 60
 
 

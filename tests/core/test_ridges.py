@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from pymc_ums.core.moves import proposals
+from pymc_ums.core.settings import RIDGES
 from pymc_ums.core.tuning import ridges
-from pymc_ums.core.tuning.ridge_search import BENT
 
 
 def follow(bends, across=True):
@@ -28,7 +28,7 @@ def test_each_group_has_its_own_ridge():
         np.testing.assert_allclose(mean, [0, bend], atol=0.15)
         np.testing.assert_allclose(covariance, [[1, 1], [1, 1 + 2 * bend**2]], rtol=0.35)
         assert ridge.bend == pytest.approx(0.5 * np.log1p(200 * bend**2), abs=0.25)
-        assert (ridge.bend > BENT) == (bend > 0)
+        assert (ridge.bend > RIDGES.bent) == (bend > 0)
 
 
 def test_a_lone_coordinate():

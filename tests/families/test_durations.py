@@ -11,9 +11,9 @@ from scipy import stats
 
 import pymc_ums as ums
 from pymc_ums.core.likelihood.intervals import Interval
-from pymc_ums.reading.scalar import verification
 from pymc_ums.reading.scalar.links import LinkReader
 from pymc_ums.reading.scalar.value_graphs import law_fields
+from pymc_ums.step.guard import Guard
 from tests import checks
 from tests.distributions.laws import LAWS, ours, scipys
 from tests.distributions.test_merged import UNCOMPILED
@@ -101,9 +101,9 @@ def test_quadrature_and_geweke(name, kind):
 @pytest.mark.slow
 def test_a_dropped_floor_is_noticed(monkeypatch):
     monkeypatch.setattr(Interval, "log_density", lambda self, eta: self.log_mass(eta))
-    with pytest.raises(ums.UnsupportedModelError, match="the model gives"):
-        Chain(case("gamma", "merged"), "adaptive")
-    monkeypatch.setattr(verification, "verify", lambda target: None)
+    with pytest.raises(ums.UnsupportedModelError, match="misread"):
+        Chain(case("gamma", "merged"), "paper")
+    monkeypatch.setattr(Guard, "_compare", lambda *given: None)
     assert Chain(case("gamma", "merged"), "adaptive").quadrature_z(3000) > checks.Z_LIMIT
 
 

@@ -12,7 +12,6 @@ from scipy import special, stats
 import pymc_ums as ums
 from pymc_ums.core.moves import marginal
 from pymc_ums.reading import structure
-from pymc_ums.reading.scalar import verification
 from pymc_ums.step.guard import Guard
 from tests import checks
 
@@ -262,10 +261,7 @@ def test_a_wrong_first_variance_is_noticed(monkeypatch, method):
         structure, "read_path", lambda rv: read(rv)._replace(first_sd=read(rv).sigma)
     )
     case = CASES["exponential"]._replace(y=[30.0, 25.0, 8.0, 5.0])
-    with pytest.raises(ums.UnsupportedModelError, match="the model gives"):
-        Chain(case, "paper")  # which has no other route
-    monkeypatch.setattr(verification, "verify", lambda target: None)
     with pytest.raises(ums.UnsupportedModelError, match="misread"):
-        Chain(case, "paper")
+        Chain(case, "paper")  # which has no other route
     monkeypatch.setattr(Guard, "_compare", lambda *given: None)
     assert Chain(case, method).quadrature_z(3000) > checks.Z_LIMIT

@@ -18,7 +18,7 @@ from tests.generated.models import STEPS
 from tests.reading.agreement import UNCOMPILED, step_density
 
 SPREADS = (0, 0.01, 0.03, 0.1, 0.3, 0.6, 1.0)
-MISREAD = re.compile("misread|reads (its|the) log density|nowhere the model's")
+MISREAD = re.compile("misread")
 """The step's own checks refuse these, but the fault is the reader's."""
 
 
@@ -43,9 +43,7 @@ def check_density(case):
             y = np.where(gaps, np.nan, case.replaced[f"{name}_data"])
             pm.set_data({f"{name}_data": y}, model=model)
         for part, points in zip(parts, trials, strict=True):
-            if part.target.stale:
-                part.translator.check()
-                part.target.reload()
+            part.refreshed(None)
             _compare(part, points, case.gaps)
     except ValueError as error:
         if not re.search("Build the step again|no other step could move", str(error)):

@@ -102,7 +102,7 @@ def check(path, link, law):
         result = ums.UnifiedMixtureStep(model=model, **UNCOMPILED)
     except ums.UnsupportedModelError as error:
         assert path in NEAR_MISSES or link not in LOCAL_LINKS, error
-        assert "but the model gives" not in str(error), "a misreading, caught by the step's guard"
+        assert "misread" not in str(error), "a misreading, caught by the step's guard"
         return
     for step in getattr(result, "methods", [result]):
         assert_reads_the_users_density(step, model, np.random.default_rng(0))

@@ -94,12 +94,11 @@ def test_an_index_into_the_shocks_follows_set_data_or_is_refused():
         step = ums.UnifiedMixtureStep(rng=0, **UNCOMPILED)
         pm.set_data({"index": np.array([N + 1])})
         assert step._direct.target.stale
-        step._direct.translator.check()
-        step._direct.target.reload()
+        step._direct.refreshed(None)
         assert_agrees(step, model)
         pm.set_data({"index": np.array([3])})
-        with pytest.raises(ums.UnsupportedModelError, match=r"new data in 'index', 'w'.*again"):
-            step._direct.translator.check()
+        with pytest.raises(ums.UnsupportedModelError, match=r"new data in 'index'.*again"):
+            step._direct.refreshed(None)
 
 
 def test_a_scale_that_set_data_makes_zero_is_named():
@@ -109,7 +108,7 @@ def test_a_scale_that_set_data_makes_zero_is_named():
         step = ums.UnifiedMixtureStep(**UNCOMPILED)
         pm.set_data({"gap": 1.0 * (T != 5)})
     with pytest.raises(ums.UnsupportedModelError, match=r"new data in 'gap'.*scale.*again"):
-        step._direct.translator.check()
+        step._direct.refreshed(None)
 
 
 def test_data_that_the_respelt_model_has_lost_are_watched():

@@ -6,11 +6,11 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_ums as ums
-from pymc_ums.core.tuning import warm_start
+from pymc_ums.core.settings import CLIMB
+from pymc_ums.reading.reference import Reference
 from pymc_ums.reading.spellings import PointMap
 from pymc_ums.step import direct
 from pymc_ums.step.guard import Guard
-from pymc_ums.step.reference import Reference
 from tests import checks
 
 pytestmark = pytest.mark.usefixtures("direct_route", "uncompiled")
@@ -35,7 +35,7 @@ def build(path="scalar", penalty=None, y=0.0):
 
 
 def overlooking(monkeypatch, path, penalty, y=0.0):
-    """The step of a reader that drops a Potential, and whose own checks do too."""
+    """The step of a reader that drops a Potential."""
     whole = build(path, penalty, y)
     monkeypatch.setattr(direct, "Reference", lambda model: Reference(whole))
     read = build(path, y=y)
@@ -77,7 +77,6 @@ def test_data_that_the_reader_has_baked_in(monkeypatch):
 
 
 def test_a_wrong_jacobian(monkeypatch):
-    monkeypatch.setattr(direct, "check", lambda respelling, points: None)
     monkeypatch.setattr(PointMap, "log_jacobian", lambda self, point: 0.0)
     with pytest.raises(ums.UnsupportedModelError, match="misread"):
         ums.UnifiedMixtureStep(model=build("respelt"))
@@ -120,7 +119,7 @@ def other_steps():
 @pytest.mark.parametrize("declare", [far_from_zero, far_tail, gaps_in_data, imputed, other_steps])
 def test_no_false_alarm(monkeypatch, declare):
     if declare is far_from_zero:  # so far that the warm start would refuse it
-        monkeypatch.setattr(warm_start, "CLEARANCE", 0.0)
+        monkeypatch.setattr(CLIMB, "clearance", 0.0)
     compared, compare = [], Guard._compare
     monkeypatch.setattr(Guard, "_compare", lambda *given: compared.append(compare(*given)))
     with pm.Model() as model:
@@ -129,4 +128,4 @@ def test_no_false_alarm(monkeypatch, declare):
     point = model.initial_point()
     for draw in range(30):
         point = step.step(point | {"count": np.array(draw % 4)})[0]
-    assert len(compared) == 5
+    assert len(compared) == 6

@@ -13,6 +13,7 @@ from scipy import special
 
 import pymc_ums as ums
 from benchmarks import cases
+from pymc_ums.core.settings import SKEWNESS
 from pymc_ums.core.tuning import skewness
 from tests import checks
 from tests.step.models import QUIET, draws, scd
@@ -160,7 +161,7 @@ def test_a_panel_takes_the_skewed_approximation_for_its_series_alone(monkeypatch
     """A hierarchy's own parameters can be slow with either, and a trial of those is noise."""
     model = batch_model(4, n=100)
     step, point = ums.UnifiedMixtureStep(model=model, rng=0), model.initial_point()
-    for _ in range(skewness.FIRST_JUDGED):
+    for _ in range(SKEWNESS.first_judged):
         point, _ = step.step(point)
     state, tuning = step._direct.sampler._latest, step.memory.tuning._replace(typical=None)
     tuning = tuning._replace(findings=tuning.findings._replace(out_of_reach=False))
@@ -178,7 +179,7 @@ def test_luck_does_not_bring_in_the_skewed_approximation(monkeypatch):
     """Where the proposals are at fault it gains nothing, though one short chain may seem to."""
     model = cases.FAMILIES["Poisson, ten regressors"]()
     step, point = ums.UnifiedMixtureStep(model=model, rng=0), model.initial_point()
-    for _ in range(skewness.FIRST_JUDGED):
+    for _ in range(SKEWNESS.first_judged):
         point, _ = step.step(point)
     state, tuning = step._direct.sampler._latest, step.memory.tuning._replace(typical=None)
     tuning.plans[0].jumps[0, 1:] = 1, 0  # none accepted
@@ -188,7 +189,7 @@ def test_luck_does_not_bring_in_the_skewed_approximation(monkeypatch):
         return skewness.choose(rng, tuning, state, state.values, rough=False).typical is not None
 
     with monkeypatch.context() as fault:
-        fault.setattr(skewness, "PAIRED_GAIN", -1.0)
+        fault.setattr(SKEWNESS, "paired_gain", -1.0)
         lucky = list(filter(is_taken, range(24)))
     assert lucky
     assert not any(map(is_taken, lucky))

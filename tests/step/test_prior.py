@@ -14,8 +14,9 @@ from pymc.step_methods.compound import CompoundStep
 
 import pymc_ums as ums
 from pymc_ums.core.approximation import slots
-from pymc_ums.core.sampler import adaptive
-from pymc_ums.core.tuning import skewness, windows
+from pymc_ums.core.sampler import adaptive, sweep
+from pymc_ums.core.settings import WINDOWS
+from pymc_ums.core.tuning import skewness
 from tests import checks
 
 N = 12
@@ -92,10 +93,10 @@ def nested_scale(effects=0):
 
 
 MOVES = {
-    "compiled": (adaptive, "_run"),
-    "block": (adaptive, "block_move"),
-    "joint": (adaptive, "joint_moves"),
-    "effects": (adaptive, "effects_move"),
+    "compiled": (adaptive, "compiled_sweeps"),
+    "block": (sweep, "block_move"),
+    "joint": (sweep, "joint_moves"),
+    "effects": (sweep, "effects_move"),
     "single site": (adaptive, "single_site_move"),
 }
 MODELS = {
@@ -117,7 +118,7 @@ def worst_z(monkeypatch, name, variant, draws):
     if "skewed" in variant:
         monkeypatch.setattr(skewness, "is_rough", lambda tuning, state: skewness._has_tilts(state))
     if "knotty" in variant:
-        monkeypatch.setattr(windows, "MANY_KNOTS", -1.0)
+        monkeypatch.setattr(WINDOWS, "many_knots", -1.0)
     declare, expected = MODELS[name]
     with pm.Model() as model:
         pivots = [pt.sum(x) / pt.sqrt(x.size) for x in declare()]

@@ -14,9 +14,9 @@ from pymc.sampling.mcmc import assign_step_methods
 from scipy import special, stats
 
 import pymc_ums as ums
-from pymc_ums.core.tuning import verdict
-from pymc_ums.step import direct, general, pilot, planning
-from pymc_ums.step.reference import Reference
+from pymc_ums.core.settings import SETTINGS
+from pymc_ums.reading.reference import Reference
+from pymc_ums.step import direct, general, pilot
 from tests import checks
 from tests.reading.agreement import UNCOMPILED
 from tests.step import released
@@ -62,7 +62,7 @@ def left_out():
     pm.Poisson("y", pm.Gamma("frailty", 2, 1, shape=40) * pt.exp(h), observed=np.ones(40))
 
 
-def many_parameters(count=planning.MOST_PARAMETERS + 1):
+def many_parameters(count=SETTINGS.routes.most_parameters + 1):
     pm.Normal("y", ar1(), pm.Gamma("parts", 2, 1, shape=count).mean(), observed=Y)
 
 
@@ -71,7 +71,7 @@ GENERAL = "takes the general route, as "
 ROUTES = {
     "scalar path": (released.scalar_path, DIRECT),
     "block": (released.block, DIRECT),
-    "most parameters": (lambda: many_parameters(planning.MOST_PARAMETERS), DIRECT),
+    "most parameters": (lambda: many_parameters(SETTINGS.routes.most_parameters), DIRECT),
     "unrelated": (unrelated, f"{DIRECT} No path bears on 'other', which gradients move."),
     "refused": (unreadable, f"{GENERAL}the direct one cannot sample the path 'h' because of 'y'"),
     "left out": (left_out, f"{GENERAL}the direct one would leave out 'frailty'. It whitens 'h'"),
@@ -99,7 +99,7 @@ def test_one_line_names_the_route_and_nothing_is_left_to_nuts(caplog, name):
 
 def test_the_direct_route_stays_if_there_is_no_gradient(caplog):
     with pm.Model(), caplog.at_level(logging.INFO, "pymc"):
-        parts = pm.Gamma("parts", 2, 1, shape=planning.MOST_PARAMETERS + 1)
+        parts = pm.Gamma("parts", 2, 1, shape=SETTINGS.routes.most_parameters + 1)
         pm.Normal("y", ar1(), BlackBox()(parts)[-1], observed=Y)
         ums.UnifiedMixtureStep(**UNCOMPILED)
     (line,) = lines(caplog)
@@ -232,12 +232,12 @@ def test_tuning_turns_to_the_general_route_and_a_state_resumes_there(monkeypatch
     def store(trace, draw):
         states.append((step.sampling_state, draw.point))
 
-    monkeypatch.setattr(verdict, "TOO_MANY", 0)
-    (model, step), states, turn = released.build("scalar_path"), [], planning.VERDICTS[0]
+    monkeypatch.setattr(SETTINGS.routes, "too_many", 0)
+    (model, step), states, turn = released.build("scalar_path"), [], SETTINGS.routes.verdicts[0]
     options = {"model": model, "step": step, "callback": store, **ONE_CHAIN}
     caplog.clear()
     with caplog.at_level(logging.INFO, "pymc"):
-        idata = pm.sample(300, tune=turn + planning.FEWEST_LEFT, **options)
+        idata = pm.sample(300, tune=turn + SETTINGS.routes.fewest_left, **options)
     (line,) = lines(caplog)
     assert f"{GENERAL}the direct one needed" in line
     assert [bool(x.general) for x, _ in states] == [False] * turn + [True] * (len(states) - turn)
@@ -253,7 +253,7 @@ def test_tuning_turns_to_the_general_route_and_a_state_resumes_there(monkeypatch
         np.testing.assert_equal(fresh.step(point)[0], states[draw + 1][1])
 
     states.clear()
-    pm.sample(1, tune=turn + planning.FEWEST_LEFT - 1, **options)
+    pm.sample(1, tune=turn + SETTINGS.routes.fewest_left - 1, **options)
     assert not any(x.general for x, _ in states), "too little tuning was left"
 
 
@@ -303,10 +303,10 @@ def test_a_field_past_the_limit_is_refused():
     ids=["faster", "slower", "two peaks"],
 )
 def test_a_trial_chooses_unless_gradients_would_miss_a_peak(monkeypatch, caplog, link, cost, line):
-    monkeypatch.setattr(verdict, "WORTH_A_TRIAL", 0)
+    monkeypatch.setattr(SETTINGS.routes, "worth_a_trial", 0)
     measure = pilot.cost_of
     monkeypatch.setattr(pilot, "cost_of", lambda route: cost * np.sign(measure(route)))
-    monkeypatch.setattr(pilot, "GENERAL_DRAWS", 35)
+    monkeypatch.setattr(SETTINGS.routes, "general_draws", 35)
     with pm.Model(), caplog.at_level(logging.INFO, "pymc"):
         h = ums.LatentAR1("h", 0, 0.5, pm.LogNormal("sd", 0.5, 0.1), shape=N)
         pm.Poisson("y", link(h), observed=[3, 4, 2, 3])

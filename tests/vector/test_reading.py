@@ -113,8 +113,8 @@ def test_a_misreading_of_a_long_prior_is_refused(monkeypatch):
         pm.Normal("y", sum(walks), observed=np.full(100, 30.0))
     right = States.entries
     monkeypatch.setattr(States, "entries", lambda *a: (x := right(*a)) and x.times(1.1))
-    with pytest.raises(ums.UnsupportedModelError, match="reads its log density as"):
-        read(model).verify()
+    with pytest.raises(ums.UnsupportedModelError, match="misread"):
+        ums.UnifiedMixtureStep(model=model)
 
 
 def the_whole_past():

@@ -16,10 +16,11 @@ from pymc_ums.analysis.fitted.evaluation import on_numpy, substitute
 from pymc_ums.analysis.fitted.variables import ON_NUMPY, Variables, unsupported
 from pymc_ums.core.numerics.jit import Array
 from pymc_ums.core.target import Conditional
-from pymc_ums.reading.scalar.model_target import ModelTarget
-from pymc_ums.reading.scalar.verification import verify
+from pymc_ums.reading.reference import Reference
+from pymc_ums.reading.scalar.target import ScalarTarget
 from pymc_ums.reading.structure import Structure
 from pymc_ums.reading.vector.membership import Block
+from pymc_ums.reading.verifier import Trial, Verifier, log_density, near_the_data
 
 
 class Unconstrainer:
@@ -78,12 +79,23 @@ class PathFilter:
                     "dimension. Only `forecast` serves such a model, from a trace with both paths",
                 )
         # On NumPy, the parameters' priors would cost more than the rest.
-        target = ModelTarget(structure, structure.leaves, {"mode": ON_NUMPY}, priors=False)
+        target = ScalarTarget(structure, structure.leaves, {"mode": ON_NUMPY}, priors=False)
         self.target = target
         if check:
-            verify(target)
+            self._verify(task)
         self.guesses = target.guesses(target.default)
         self.observed = target.graphs.observed
+
+    def _verify(self, task: str) -> None:
+        target, structure = self.target, self.target.structure
+        factors = [self.path, *(x for x in structure.children if x not in structure.leaves)]
+        verifier = Verifier(Reference(structure.model, factors), range(len(factors)))
+        with np.errstate(all="ignore"):
+            trials = [Trial(x, log_density(target, x)) for x in near_the_data(target)]
+        verifier.check_finite(trials)
+        if fault := verifier.in_levels(trials):
+            reason = f"the filter has misread the model: {fault}. Use plain distributions"
+            raise unsupported(task, self.variables.shown(self.path), reason)
 
     @cached_property
     def unconstrain(self) -> Unconstrainer:

@@ -42,8 +42,8 @@ def reweighted(
 ) -> Reweighted | str:
     """Or why the draws must be moved instead."""
     statistics = group(idata, "sample_stats") or xr.Dataset()
-    if STATISTIC not in statistics or np.isnan(recorded := statistics[STATISTIC].to_numpy()).any():
-        return "the trace is not that of one scalar path, sampled by this version's direct route"
+    if not np.isfinite(recorded := np.asarray(statistics.get(STATISTIC, np.nan))).all():
+        return "the trace is not that of one unbounded scalar path, on this version's direct route"
     try:
         variables = Variables(model)
         (structure, *others) = variables.structures

@@ -1,6 +1,7 @@
 """`update`: from a trace and a model with longer data, to the trace for those data."""
 
 import logging
+import math
 import warnings
 from typing import Any
 
@@ -92,10 +93,12 @@ def _assembled(
     old, attrs = draws.posterior, dict(draws.posterior.attrs)
     leading = {dim: old[dim].to_numpy() for dim in ("chain", "draw")}
     shaped = {name: x.reshape(*draws.shape, *x.shape[1:]) for name, x in found.draws.items()}
-    # Copies add the variance of as many independent draws to that of the chain.
-    moved = attrs.get("moved_effective_size") or _effective_size(old, model)
-    size = 1 / (1 / moved + (1 / reweighting.share(found.origin) - 1) / draws.size)
-    attrs |= {"effective_size": size, "moved_effective_size": moved, "updated_by": "reweighting"}
+    # Copies add the variance of as many independent draws to that of the chain. And a parameter
+    # that sets the weights loses more: by this factor, if they are log-linear in a normal one.
+    efficiency = attrs.get("mcmc_efficiency") or _effective_size(old, model) / draws.size
+    share = reweighting.share(found.origin)
+    size = draws.size / (1 / efficiency + 1 / share - 1) / (1 - math.log(share))
+    attrs |= {"effective_size": size, "mcmc_efficiency": efficiency, "updated_by": "reweighting"}
 
     statistics: Any = group(idata, "sample_stats")
     statistics = statistics.transpose("chain", "draw", ...).copy()
@@ -133,6 +136,6 @@ def _moved(rng: np.random.Generator, model: Model, draws: Draws) -> Trace:
         size = _effective_size(group(result, "posterior"), model)  # type: ignore[arg-type]
         if size * MOST_INEFFICIENCY > draws.size:
             break
-    attrs = {"effective_size": size, "moved_effective_size": size, "updated_by": "MCMC"}
+    attrs = {"effective_size": size, "mcmc_efficiency": size / draws.size, "updated_by": "MCMC"}
     result.posterior.attrs.update(attrs)
     return result

@@ -7,7 +7,7 @@ sum over a row needs no test of its bounds: a negative index wraps round, and is
 from typing import Any
 
 import numpy as np
-from numba.core import types
+from numba import types
 from numba.extending import overload
 from numpy.typing import NDArray
 

@@ -9,10 +9,8 @@ import numpy as np
 
 from pymc_ums.core.hamiltonian.metric import Metric, Stretch
 from pymc_ums.core.numerics.jit import Array
+from pymc_ums.core.settings import GENERAL
 
-NOTABLE = 1.25  # the least factor for which a direction is kept
-FEWEST = 8  # draws from which directions are sought
-REACH = 50  # over the number of draws: by how many sds a scale may exceed their sd
 RIDGE = 1e-5
 
 
@@ -55,19 +53,19 @@ def judged(metric: Metric, y: Array, gradient: Array) -> Fit:
 def _spread(x: Array, gradient: Array, draws: float) -> Array:
     """At most the sd, were the ``draws`` many. In a straight tail it would be infinite."""
     sd = x.std(axis=0)
-    return np.minimum(np.sqrt(sd / gradient.std(axis=0)), (1 + REACH / draws) * sd)
+    return np.minimum(np.sqrt(sd / gradient.std(axis=0)), (1 + GENERAL.reach / draws) * sd)
 
 
 def _stretch(x: Array, g: Array) -> Stretch:
     """Unless draws are plenty, some find the directions and the others measure them."""
     count, size = x.shape
-    if count < FEWEST or size < 2:
+    if count < GENERAL.fewest_directed or size < 2:
         return Stretch.none()
-    split = count if count > 1.5 * size + FEWEST else 2 * count // 3
+    split = count if count > 1.5 * size + GENERAL.fewest_directed else 2 * count // 3
     directions = _directions(x[:split], g[:split])
     fresh = slice(split % count, None)
     factors = _spread(x[fresh] @ directions.T, g[fresh] @ directions.T, len(x[fresh]) / size)
-    least = np.log(NOTABLE) + (split < count) / np.sqrt(len(x[fresh]))
+    least = np.log(GENERAL.notable) + (split < count) / np.sqrt(len(x[fresh]))
     kept = np.isfinite(np.log(factors)) & (np.abs(np.log(factors)) > least)
     return Stretch(np.ascontiguousarray(directions[kept]), factors[kept])
 

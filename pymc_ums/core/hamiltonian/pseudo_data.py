@@ -11,8 +11,8 @@ import numpy as np
 
 from pymc_ums.core.hamiltonian.posterior import Learning, Posterior, PseudoData
 from pymc_ums.core.numerics.jit import Array
+from pymc_ums.core.settings import GENERAL
 
-MOST_PROBED, MOST_AVERAGED = 8, 48  # draws, for the curvature and for the slope
 SHORT_NUDGE = 1e-4
 RIDGE = 1e-11  # of a state's own precision
 
@@ -33,7 +33,7 @@ def learn(
     predictors = posterior.blueprints[i].predictors
     nudged = slice(predictors.nudges, predictors.nudges + predictors.ends[-1])
     points, readings = [], []
-    for variables in spaced(draws, MOST_AVERAGED if predictors.ends[-1] else 0):
+    for variables in spaced(draws, GENERAL.most_averaged if predictors.ends[-1] else 0):
         y = posterior.coordinates(variables)
         if np.isfinite(posterior.at(y)[0]):
             points.append(y)
@@ -47,12 +47,16 @@ def learn(
         if kind == Learning.DENSE:
             found = _hessian(posterior, np.mean(points, axis=0), part, reach)
         else:
-            found = _curvature(rng, posterior, spaced(np.array(points), MOST_PROBED), part, reach)
+            found = _curvature(
+                rng, posterior, spaced(np.array(points), GENERAL.most_probed), part, reach
+            )
         precision[k] = w = precision[k] if found is None else found
         linear[first:last] = slopes.mean(axis=0) + (w @ mean if w.ndim == 2 else w * mean)
     new = PseudoData(tuple(precision), linear, old.ridge)
     posterior.load(i, new._replace(ridge=0 * new.ridge))
-    diagonal = np.min([posterior.diagonal(i, x) for x in spaced(draws, MOST_PROBED)], axis=0)
+    diagonal = np.min(
+        [posterior.diagonal(i, x) for x in spaced(draws, GENERAL.most_probed)], axis=0
+    )
     new = new._replace(ridge=np.where(diagonal > 0, RIDGE * diagonal, 1.0))
     posterior.load(i, new)
     return new

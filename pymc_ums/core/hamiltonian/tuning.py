@@ -12,34 +12,7 @@ from pymc_ums.core.hamiltonian.metric_fit import Fit
 from pymc_ums.core.hamiltonian.posterior import Posterior, PseudoData
 from pymc_ums.core.hamiltonian.trajectories import DEEPEST, Journey
 from pymc_ums.core.numerics.jit import Array
-
-
-class Settings(NamedTuple):
-    """The constants of tuning."""
-
-    newton_steps: int = 25  # at most, of the states at the first parameters
-    first_window: int = 5  # draws
-    growth: float = 1.5  # of the number of draws, from one refit to the next
-    most_kept: int = 300  # draws of a window,
-    most_numbers: int = 4_000_000  # and their elements
-    early: int = 30  # draws, in which a tree has no more than
-    early_depth: int = 6  # doublings
-    acceptance: tuple[float, float] = (0.8, 0.9)  # the aim, and that for a rough posterior,
-    normality: float = 0.45  # which has less than this, or in which
-    divergent: float = 0.02  # this share of trajectories diverge
-    frozen: tuple[float, float] = (0.8, 2.0)  # the least normality, and the most misfit by ratio,
-    fewest_frozen: int = 60  # and the draws, with which layers cease to follow the parameters
-    first_step: float = 0.25
-    longest_step: float = 1.1  # three of them make half an orbit
-    glides: tuple[float, float, float] = (0.0, 0.5, 0.9)  # shares: no use, on trial, of use
-    slowest: int = 8  # variables, by which the two kinds of trajectory are compared
-    inefficiency: tuple[float, float] = (1.2, 3.0)  # see `finish`
-    fewest_trajectories: tuple[int, int] = (1, 4)  # if rough, as tuning seldom sees its tails
-    most_trajectories: int = 16
-    most_steps: int = 512  # in a draw, beyond which it gets no further trajectory
-
-
-SETTINGS = Settings()
+from pymc_ums.core.settings import GENERAL
 
 
 class Record(NamedTuple):
@@ -70,7 +43,7 @@ class Tuning(NamedTuple):
     @property
     def depth(self) -> int:
         """The most doublings of a tree in tuning."""
-        return SETTINGS.early_depth if self.draws < SETTINGS.early else DEEPEST
+        return GENERAL.early_depth if self.draws < GENERAL.early else DEEPEST
 
 
 def begin(
@@ -82,7 +55,7 @@ def begin(
     posterior.freeze(False)
     for i, blank in enumerate(data):
         posterior.load(i, blank)
-    for _ in range(SETTINGS.newton_steps):
+    for _ in range(GENERAL.newton_steps):
         data, gain = _relearn(rng, posterior, variables[None], data), 0.0
         for part in posterior.innovations[::-1]:
             variables, more = _towards_mean(posterior, variables, part)
@@ -93,25 +66,22 @@ def begin(
     centres, variables = variables, _scattered(rng, posterior, variables) if jump else start
     y = posterior.coordinates(variables)
     metric = metric_fit.from_gradient(y, posterior.at(y)[1], posterior.layout.parameters.size)
-    step, window = SETTINGS.first_step, SETTINGS.first_window
+    step, window = GENERAL.first_step, GENERAL.first_window
     schedule = step, np.log(step), 0, 0, window, 1, 0.0, ()
     return Tuning(centres, tuple(data), metric, *schedule), variables
 
 
 def update(
-    rng: np.random.Generator,
-    posterior: Posterior,
-    tuning: Tuning,
-    record: Record,
+    rng: np.random.Generator, posterior: Posterior, tuning: Tuning, record: Record
 ) -> Tuning:
     """After a draw. The step size follows Robbins and Monro, with a gain that a refit renews."""
     count, draws = tuning.since_refit + 1, tuning.draws + 1
-    error = record.journey.acceptance - SETTINGS.acceptance[tuning.is_rough]
+    error = record.journey.acceptance - GENERAL.acceptance[tuning.is_rough]
     gain = 2 / (count + draws / 20) ** 0.6
-    step = min(tuning.step_size * np.exp(gain * error), SETTINGS.longest_step)
+    step = min(tuning.step_size * np.exp(gain * error), GENERAL.longest_step)
     mean = tuning.mean_log_step + (np.log(step) - tuning.mean_log_step) / (1 + count / 2)
-    most = min(SETTINGS.most_kept, max(SETTINGS.most_numbers // record.variables.size, 32))
-    window = (*tuning.window, record)[-min(most, max(SETTINGS.first_window, 3 * draws // 5)) :]
+    most = min(GENERAL.most_kept, max(GENERAL.most_numbers // record.variables.size, 32))
+    window = (*tuning.window, record)[-min(most, max(GENERAL.first_window, 3 * draws // 5)) :]
     tuning = tuning._replace(
         step_size=float(step), mean_log_step=mean, since_refit=count, draws=draws, window=window
     )
@@ -125,13 +95,13 @@ def finish(tuning: Tuning) -> Tuning:
     for that their number grows with a square.
     """
     glides, factor = _choose(tuning.window, tuning.is_rough)
-    aim, slow = SETTINGS.inefficiency
+    aim, slow = GENERAL.inefficiency
     trajectories = round(max(factor / aim, (factor / slow) ** 2))
     trajectories = min(
-        max(trajectories, SETTINGS.fewest_trajectories[tuning.is_rough]), SETTINGS.most_trajectories
+        max(trajectories, GENERAL.fewest_trajectories[tuning.is_rough]), GENERAL.most_trajectories
     )
     steps = np.mean([x.journey.steps for x in tuning.window] or [1])
-    trajectories = min(trajectories, max(int(SETTINGS.most_steps / steps), 1))
+    trajectories = min(trajectories, max(int(GENERAL.most_steps / steps), 1))
     step = float(np.exp(tuning.mean_log_step))
     return tuning._replace(step_size=step, glides=glides, trajectories=trajectories, window=())
 
@@ -147,18 +117,18 @@ def _choose(window: Sequence[Record], is_rough: bool) -> tuple[float, float]:
 
     Each kind is judged by how much of their ranks it renews, as if they were an AR(1) chain.
     """
-    never, _, mostly = SETTINGS.glides
-    if len(window) < SETTINGS.early:
+    never, _, mostly = GENERAL.glides
+    if len(window) < GENERAL.early:
         return never, 1.0
     ranks = stats.rankdata([x.variables for x in window], axis=0)
     ranks = np.hstack([ranks, np.abs(ranks - ranks.mean(axis=0))])  # which the tails follow
     ranks = ranks[:, np.ptp(ranks, axis=0) > 0]
     renewed = np.diff(ranks, axis=0) ** 2 / (2 * ranks.var(axis=0))
-    slowest = np.argsort(renewed.mean(axis=0))[: SETTINGS.slowest]
+    slowest = np.argsort(renewed.mean(axis=0))[: GENERAL.slowest]
     is_glide, steps = np.array([(x.is_glide, x.journey.steps) for x in window[1:]]).T
     found = []
     for share, chosen in (never, is_glide == 0), (mostly, is_glide == 1):
-        if slowest.size and chosen.sum() >= SETTINGS.slowest and not (is_rough and share):
+        if slowest.size and chosen.sum() >= GENERAL.slowest and not (is_rough and share):
             renewal = np.clip(renewed[chosen][:, slowest].mean(axis=0), 0.01, 1)
             factor = float(np.sqrt(np.mean((2 / renewal - 1) ** 2)))
             found.append((factor * (steps[chosen].mean() + 1), share, factor))
@@ -175,17 +145,17 @@ def load(posterior: Posterior, tuning: Tuning) -> None:
 
 def _refit(rng: np.random.Generator, posterior: Posterior, tuning: Tuning) -> Tuning:
     draws = np.array([x.variables for x in tuning.window])
-    following = max(tuning.draws + SETTINGS.first_window, int(SETTINGS.growth * tuning.draws))
+    following = max(tuning.draws + GENERAL.first_window, int(GENERAL.growth * tuning.draws))
     kept = tuning._replace(next_refit=following, since_refit=0)
     posterior.freeze(False)
     data = _relearn(rng, posterior, draws, list(tuning.data))
     if (fit := _fit(posterior, draws, tuning.metric)) is None:
         load(posterior, tuning)
         return kept
-    if tuning.draws > SETTINGS.early:
+    if tuning.draws > GENERAL.early:
         divergent = np.mean([x.journey.divergences for x in tuning.window])
-        is_rough = bool(divergent > SETTINGS.divergent or not fit.normality > SETTINGS.normality)
-        kept = kept._replace(is_rough=is_rough, glides=SETTINGS.glides[not is_rough])
+        is_rough = bool(divergent > GENERAL.divergent or not fit.normality > GENERAL.normality)
+        kept = kept._replace(is_rough=is_rough, glides=GENERAL.glides[not is_rough])
     frozen = _frozen(posterior, draws, fit)
     metric, centres = (frozen or fit).metric, draws.mean(axis=0)
     return kept._replace(centres=centres, data=tuple(data), metric=metric, is_frozen=bool(frozen))
@@ -205,9 +175,9 @@ def _fit(posterior: Posterior, draws: Array, old: Metric) -> Fit | None:
 
 def _frozen(posterior: Posterior, draws: Array, live: Fit) -> Fit | None:
     """The fit with frozen layers, if the data are so rich that it is about as good."""
-    normality, ratio = SETTINGS.frozen
+    normality, ratio = GENERAL.frozen
     is_live = any(layer.pool for layer in posterior.layers)
-    if not (is_live and len(draws) >= SETTINGS.fewest_frozen and live.normality > normality):
+    if not (is_live and len(draws) >= GENERAL.fewest_frozen and live.normality > normality):
         return None
     posterior.freeze(True)
     fit = _fit(posterior, draws, live.metric)

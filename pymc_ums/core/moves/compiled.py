@@ -5,6 +5,7 @@ allocates nothing, and returns to Python only for the model's priors and links a
 A sweep is `block_move` followed by `joint_moves`, from the same kernels.
 """
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -103,10 +104,10 @@ class CompiledMoves:
         info = PathInfo(of_path / count, room.log_ratio, room.moved)
         return State(approximation, path[0], path[1]), info, of_values / (count * moves or 1)
 
-    def last_sweep(self) -> list[JointInfo]:
-        """What became of its joint moves."""
-        pairs = zip(self._last.outcomes.tolist(), self._last.steps, strict=True)
-        return [JointInfo(walk > 0, rate, step) for (walk, rate), step in pairs]
+    def last_sweep(self) -> Iterator[JointInfo]:
+        """What became of its joint moves. It costs nothing unless it is read."""
+        for (walk, rate), step in zip(self._last.outcomes.tolist(), self._last.steps, strict=True):
+            yield JointInfo(walk > 0, rate, step)
 
     def _bind(self, schedule: Schedule) -> _Bound:
         block, count = schedule.block, schedule.moves

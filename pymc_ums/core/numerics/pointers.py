@@ -8,7 +8,8 @@ from typing import Any
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils, types
+from numba import types
+from numba.core import cgutils
 from numba.extending import NativeValue, intrinsic, models, register_model, unbox
 
 from pymc_ums.core.numerics.jit import OPTIONS, Array, in_place, keyed

@@ -10,18 +10,13 @@ from pymc_ums.core.approximation import skewed
 from pymc_ums.core.approximation.gaussian import LONGEST_KEPT, Approximator, State
 from pymc_ums.core.moves.single_site import single_site_move
 from pymc_ums.core.numerics.jit import Array, Index
+from pymc_ums.core.settings import CLIMB
 from pymc_ums.core.target import Target
 from pymc_ums.core.tuning.dispersal import dispersed
 from pymc_ums.core.tuning.learnt import AdaptiveTuning, Memory, PaperTuning
 from pymc_ums.core.tuning.walls import move_inside
 from pymc_ums.core.tuning.warm_start import WarmStart, cold_start, warm_start
 
-LEAD_IN = 40
-"""Tuning draws in which other steps' variables count as being at the warm start's values.
-
-The path then stays in the posterior's bulk and draws those variables to it. Otherwise the path
-would fit itself to their hostile start, and both would creep away from it together.
-"""
 Tuning = TypeVar("Tuning", AdaptiveTuning, PaperTuning)
 
 
@@ -78,7 +73,9 @@ class Sampler(ABC, Generic[Tuning]):
         target, foreign = self.target, self.target.layout.foreign
         if memory is None:
             start = self._warm_start(rng, values if tune else target.default, tune)
-            memory = Memory(self.begin(start), LEAD_IN * (foreign.size > 0), start.values[foreign])
+            memory = Memory(
+                self.begin(start), CLIMB.lead_in * (foreign.size > 0), start.values[foreign]
+            )
             if tune:
                 values, h = self._jump(rng, start, values, h)
         elif tune and memory.lead_in == 1:

@@ -15,12 +15,8 @@ from pymc_ums.core.likelihood.terms import NODES, WEIGHTS, Centre, Term
 from pymc_ums.core.likelihood.vector_terms import VectorTerm
 from pymc_ums.core.numerics.ascent import Objective
 from pymc_ums.core.numerics.jit import Array
+from pymc_ums.core.settings import CLIMB
 from pymc_ums.core.target import Target
-
-DRAWS = 12  # for the sd of a vector state's predictors
-UNLIKELY, FAR = -10.0, 50.0
-"""A typical log density, and distance to its peak, at which a block's data are far from its start.
-No log link is so far off."""
 
 
 def first_centres(target: Target, values: Array) -> tuple[Centre, ...]:
@@ -46,9 +42,9 @@ def _near_the_data(term: VectorTerm, guess: Array) -> Array:
         return [term.log_density(moved.reshape(len(points), -1))]
 
     for axis, start in enumerate(eta):
-        if start.size and np.median(term.log_density(eta.reshape(1, -1))) < UNLIKELY:
+        if start.size and np.median(term.log_density(eta.reshape(1, -1))) < CLIMB.unlikely:
             peak = General(partial(along, axis), []).peak([start], start.size)
-            if np.median(np.abs(peak - start)) > FAR:
+            if np.median(np.abs(peak - start)) > CLIMB.far:
                 eta[axis] = peak
     return eta.ravel()
 
@@ -72,12 +68,12 @@ def _aims(approximation: Approximation) -> list[Centre]:
     for h in map(factor.draw, _fixed_draws(middle.size)):
         for total, term, mean in zip(squares, terms, means, strict=True):
             total += (term.predictor(h) - mean) ** 2
-    return [Centre(mean, np.sqrt(x / DRAWS)) for mean, x in zip(means, squares, strict=True)]
+    return [Centre(mean, np.sqrt(x / CLIMB.draws)) for mean, x in zip(means, squares, strict=True)]
 
 
 @lru_cache(maxsize=1)
 def _fixed_draws(size: int) -> Array:
-    draws = np.random.default_rng(0).standard_normal((DRAWS, size))
+    draws = np.random.default_rng(0).standard_normal((CLIMB.draws, size))
     return draws / np.sqrt(np.mean(draws**2, axis=0))
 
 
@@ -136,7 +132,7 @@ def _guarded_step(term: Term, old: Centre, aim: Centre) -> tuple[Centre, float]:
 
     # Below this sd, rounding hides the curvature: that of a log link's density, or of eta itself.
     floor = np.abs(old.mean)
-    floor = 1e-6 * (1e-3 + np.minimum(floor, FAR)) + 1e-14 * floor
+    floor = 1e-6 * (1e-3 + np.minimum(floor, CLIMB.far)) + 1e-14 * floor
     shift, growth = aim.mean - old.mean, np.log(np.maximum(aim.sd, floor, out=floor) / old.sd)
     del floor
     shift[~np.isfinite(shift)], growth[~np.isfinite(growth)] = 0.0, 0.0

@@ -3,12 +3,9 @@
 import numpy as np
 
 from pymc_ums.core.numerics.jit import Array, Index
+from pymc_ums.core.settings import CLIMB
 from pymc_ums.core.target import Target
 from pymc_ums.core.tuning.warm_start import WarmStart, warm_start
-
-NEAREST, FURTHEST = 1.0, 2.0  # from the model's initial point, in each unconstrained coordinate
-DEPTH = 5.0
-"""Of a mode's log mass below the first's. A chain in a lighter one would only spoil the trace."""
 
 
 def dispersed(
@@ -32,14 +29,17 @@ def dispersed(
     if not index.size:
         return first
     sides = (values - first.values)[index] if mirrored else rng.standard_normal(index.size)
-    values[index] += np.copysign(rng.uniform(NEAREST, FURTHEST, index.size), sides)
+    values[index] += np.copysign(rng.uniform(*CLIMB.scatter, index.size), sides)
     if not np.isfinite(target.evaluate(values).log_prior):
         return first
     try:
         other = warm_start(target, values, own, True, first)
     except ValueError:  # it found no top
         return first
-    near = other.height > first.height - 2 * DEPTH and _log_mass(other) > _log_mass(first) - DEPTH
+    near = (
+        other.height > first.height - 2 * CLIMB.depth
+        and _log_mass(other) > _log_mass(first) - CLIMB.depth
+    )
     return other if near else first
 
 

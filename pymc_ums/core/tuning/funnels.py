@@ -6,9 +6,7 @@ from numpy.typing import NDArray
 from pymc_ums.core.moves.proposals import LARGEST_STRETCH, Funnel
 from pymc_ums.core.numerics.ascent import Objective, restrict
 from pymc_ums.core.numerics.jit import Array, Index
-
-MOST_MEASURED = 30  # slopes of a group
-STEEPEST = 1.0  # per sd of a driver
+from pymc_ums.core.settings import WINDOWS
 
 
 def measure(
@@ -20,14 +18,19 @@ def measure(
     """
     height, (groups, d) = restrict(objective, values, index), index.shape
     slopes, steps = np.zeros((groups, d, d)), np.eye(d)[:, None] * sd
-    if np.count_nonzero(drivers) * np.count_nonzero(~drivers) > MOST_MEASURED or drivers.all():
+    if (
+        np.count_nonzero(drivers) * np.count_nonzero(~drivers) > WINDOWS.most_slopes
+        or drivers.all()
+    ):
         return slopes
     for k in np.flatnonzero(drivers):
         sides = [(x, height(x)) for x in (-steps[k], steps[k])]
         for a in np.flatnonzero(~drivers):
             low, high = (2 * top - height(x + steps[a]) - height(x - steps[a]) for x, top in sides)
             slope = np.where((low > 0) & (high > 0), np.log(low / high) / 4, 0.0)
-            slopes[:, a, k] = np.clip(np.nan_to_num(slope), -STEEPEST, STEEPEST) / sd[:, k]
+            slopes[:, a, k] = (
+                np.clip(np.nan_to_num(slope), -WINDOWS.steepest, WINDOWS.steepest) / sd[:, k]
+            )
     return slopes
 
 

@@ -88,6 +88,6 @@ class Memory(NamedTuple):
     """All that a chain's next draw depends on, beside its point and its generator."""
 
     tuning: AdaptiveTuning | PaperTuning
-    lead_in: int  # draws still to go: see `sampler.chain.LEAD_IN`
+    lead_in: int  # draws still to go: see `settings.Climb.lead_in`
     lead_values: Array
     version: int = 1  # 0 if it was converted from a dict

@@ -13,12 +13,11 @@ from pymc_ums.core.approximation.gaussian import Approximator
 from pymc_ums.core.numerics.ascent import Objective, restrict
 from pymc_ums.core.numerics.jit import Array, Index
 from pymc_ums.core.numerics.stencil import stencil
+from pymc_ums.core.settings import CLIMB
 from pymc_ums.core.target import Target
 from pymc_ums.core.tuning.centres import first_centres
 
-FAR = 1e4  # the misfit for each state, in log density, from which a start counts as far
 BEND = 1e-6  # of the misfit: a second difference that is clear of rounding, and still local
-MOST_ROUNDS = 40
 
 
 def levelled(target: Target, values: Array, blocks: list[Index]) -> Array:
@@ -28,10 +27,10 @@ def levelled(target: Target, values: Array, blocks: list[Index]) -> Array:
     approximator = Approximator(target, first_centres(target, values))
     objective = _fit(approximator)
     best = objective(values)[-1]
-    if not -np.inf < best < -FAR * target.marks.size:
+    if not -np.inf < best < -CLIMB.misfit * target.marks.size:
         return values
     blocks = [x[:, [_is_level(approximator, values, column) for column in x.T]] for x in blocks]
-    for _ in range(MOST_ROUNDS):
+    for _ in range(CLIMB.level_rounds):
         for index in (x for x in blocks if x.size):
             step = _newton_step(restrict(objective, values, index), *index.shape)
             values = values.copy()

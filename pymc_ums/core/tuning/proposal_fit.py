@@ -6,20 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_ums.core.moves.joint import Block
-from pymc_ums.core.moves.proposals import (
-    GUARD_SCALE,
-    Components,
-    Proposal,
-    cholesky,
-    usual_df,
-)
+from pymc_ums.core.moves.proposals import GUARD_SCALE, Components, Proposal, cholesky, usual_df
 from pymc_ums.core.numerics.jit import Array, Index
+from pymc_ums.core.settings import WINDOWS
 from pymc_ums.core.target import Layout
 from pymc_ums.core.tuning.funnels import straighten
 from pymc_ums.core.tuning.learnt import Plan
-
-MOST_COMPONENTS = 4
-DRAWS_PER_COMPONENT = 15  # and per dimension
 
 
 def first_block(layout: Layout, index: Index, values: Array, roots: Array) -> Block:
@@ -121,7 +113,9 @@ def fit(draws: Array, mean: Array, covariance: Array) -> Components:
         return sum(np.logaddexp.reduce(terms, axis=0).sum() for terms in held_out), size, trust
 
     best = max(tried(1, trust * d) for trust in (1.0, 10.0, 100.0))
-    for size in range(2, min(MOST_COMPONENTS, count // (DRAWS_PER_COMPONENT * (d + 2))) + 1):
+    for size in range(
+        2, min(WINDOWS.most_components, count // (WINDOWS.draws_per_component * (d + 2))) + 1
+    ):
         if not (larger := tried(size, d)) > best:
             break
         best = larger

@@ -9,35 +9,23 @@ from pymc_ums.core.moves.joint import Block
 from pymc_ums.core.moves.proposals import Components, Proposal, moments
 from pymc_ums.core.numerics.ascent import Objective, curvature, restrict
 from pymc_ums.core.numerics.jit import Array, Index
+from pymc_ums.core.settings import RIDGES, STEPS
 from pymc_ums.core.target import Layout
 from pymc_ums.core.tuning import ridges
 from pymc_ums.core.tuning.learnt import NOWHERE, AdaptiveTuning
-from pymc_ums.core.tuning.step_sizes import MOST_RIDGE_SHARE
-
-MOST_SEARCHED, MOST_SHAPES = 16, 2  # coordinates
-BENT = 0.3  # of `Ridge.bend`, which is about 0.1 for a normal law
-NEGLIGIBLE = 0.002  # a share of the posterior
-FAR_OFF, HOPELESS = 5.0, 20.0
-"""Errors of the log density. The first bars one long jump, which only a bent ridge needs."""
-CRAWL = 10.0
-"""A shape's sd over its sd given the path. The square bounds another step's inefficiency below."""
 
 
 def search(
-    tuning: AdaptiveTuning,
-    state: State,
-    plain: Approximator,
-    skewed: Approximator,
-    rough: bool,
+    tuning: AdaptiveTuning, state: State, plain: Approximator, skewed: Approximator, rough: bool
 ) -> AdaptiveTuning:
     """Give each plan proposals along its bent ridges, and note what else was found."""
     usual, marginal = carried(plain, state), _marginal(skewed)
     findings = tuning.findings._replace(searched=True, crawling=_crawling(marginal, state))
     # On a rough path the warm start is biased, and even a straight ridge shows the way.
-    least_bend, plans = 0.0 if rough else BENT, []
+    least_bend, plans = 0.0 if rough else RIDGES.bent, []
     for plan in tuning.plans:
         found, out_of_reach = _ridges(usual, marginal, state, plan.block, least_bend)
-        plans.append(plan._replace(ridges=tuple(found), ridge_share=MOST_RIDGE_SHARE))
+        plans.append(plan._replace(ridges=tuple(found), ridge_share=STEPS.ridge_shares[1]))
         findings = findings._replace(out_of_reach=findings.out_of_reach or out_of_reach)
     return tuning._replace(plans=tuple(plans), findings=findings)
 
@@ -69,15 +57,15 @@ def _ridges(
     """A block for each bent ridge of a shape, and whether ``plain`` fails along any ridge."""
     layout, values = state.approximation.target.layout, state.values
     found, out_of_reach = [], False
-    for axis in np.flatnonzero(layout.in_form[block.index[0]])[:MOST_SHAPES]:
+    for axis in np.flatnonzero(layout.in_form[block.index[0]])[: RIDGES.most_shapes]:
         index = _led_by(layout, block.index[:, axis])
-        if index.shape[1] > MOST_SEARCHED:
+        if index.shape[1] > RIDGES.most_searched:
             break
         traced = ridges.follow(skewed, values, index, block.proposal.sd[:, axis], not least_bend)
         if max(ridge.bend for ridge in traced) > least_bend:
             mixtures = [_flattened(ridge.mixture) for ridge in traced]
             found.append(Block.alone(index, Proposal.of(mixtures, np.zeros(index.shape[1], bool))))
-        out_of_reach |= _unreached(plain, skewed, values, index, traced) > NEGLIGIBLE
+        out_of_reach |= _unreached(plain, skewed, values, index, traced) > RIDGES.negligible
     return found, out_of_reach
 
 
@@ -91,13 +79,13 @@ def _crawling(marginal: Objective, state: State) -> int:
         likelihood = model.log_likelihood(state.h).reshape(target.rows, -1).sum(axis=1)
         return model.with_priors(likelihood + model.prior.log_density(state.h))
 
-    for shape in layout.foreign[layout.in_form[layout.foreign]][:MOST_SHAPES]:
+    for shape in layout.foreign[layout.in_form[layout.foreign]][: RIDGES.most_shapes]:
         index = _led_by(layout, np.array([shape]))
-        if index.size > MOST_SEARCHED:
+        if index.size > RIDGES.most_searched:
             break
         sd = np.abs(curvature(given_path, values, index[:, :1])).ravel()
         (ridge,) = ridges.follow(marginal, values, index, sd)
-        if moments(ridge.mixture)[1][0, 0] > (CRAWL * sd[0]) ** 2:
+        if moments(ridge.mixture)[1][0, 0] > (RIDGES.crawl * sd[0]) ** 2:
             return int(shape)
     return NOWHERE
 
@@ -129,7 +117,9 @@ def _unreached(
 
     here, share = error(np.zeros(index.shape)), np.zeros(len(index))
     mixtures = [ridge.mixture for ridge in traced]
-    limit = np.array([FAR_OFF if ridge.bend > BENT else HOPELESS for ridge in traced])
+    limit = np.array(
+        [RIDGES.far_off if ridge.bend > RIDGES.bent else RIDGES.hopeless for ridge in traced]
+    )
     for k in range(max(mixture.weights.size for mixture in mixtures)):
         points = np.array([mixture.means[k % mixture.weights.size] for mixture in mixtures])
         weights = np.array([mixture.weights[k : k + 1].sum() for mixture in mixtures])

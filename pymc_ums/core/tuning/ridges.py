@@ -13,14 +13,7 @@ from scipy import special
 from pymc_ums.core.moves.proposals import Components, moments
 from pymc_ums.core.numerics.ascent import Objective, ascend, first_basis, restrict
 from pymc_ums.core.numerics.jit import Array, Index
-
-DEPTH = 9.0  # of the log density below its top, at which the ridge counts as ended
-NORMAL_END = 5.5  # sds, well beyond that depth
-MOST_CLIMBS = 10  # Newton steps to the top, from which to set out
-MOST_WAYPOINTS = 24  # in each direction
-LARGEST_DROP = 2.0  # that a stride aims at
-LARGEST_BEND = 1.5  # likewise, in sds across the ridge
-SPREAD = 0.4  # a component's sd along its stretch, in strides
+from pymc_ums.core.settings import RIDGES
 
 
 class Waypoint(NamedTuple):
@@ -46,9 +39,9 @@ def follow(
     Unless ``always``, they count as straight if all end where a normal law's would.
     """
     basis = [first_basis(index)]
-    for _ in range(MOST_CLIMBS):
+    for _ in range(RIDGES.most_climbs):
         values, gain = ascend(objective, values, [index], basis, cross_terms=True)
-        if gain < 0.5 * DEPTH:
+        if gain < 0.5 * RIDGES.depth:
             break
     # In a triangular root, the first column runs along the ridge and the others across it.
     roots = np.linalg.qr(basis[0].transpose(0, 2, 1))[1].transpose(0, 2, 1)
@@ -62,17 +55,19 @@ def follow(
         waypoints.reverse()
         last, stride = start, np.zeros(index.shape)
         stride[:, 0] = 0.5 * direction * sd
-        for _ in range(MOST_WAYPOINTS):
+        for _ in range(RIDGES.most_waypoints):
             guess = last._replace(point=last.point + stride)
             new = _settle(objective, values, index, guess, thorough=False)
             waypoints.append(new)
             top = np.fmax(top, new.height)
-            going = (new.height > top - DEPTH) & (stride[:, 0] != 0)
+            going = (new.height > top - RIDGES.depth) & (stride[:, 0] != 0)
             if not going.any():
                 break
             across = np.linalg.solve(new.root, (new.point - guess.point)[:, 1:, None])
             bend, drop = np.linalg.norm(across, axis=(1, 2)), np.abs(new.height - last.height)
-            growth = np.clip(np.fmin(np.sqrt(LARGEST_BEND / bend), LARGEST_DROP / drop), 0.6, 1.7)
+            growth = np.clip(
+                np.fmin(np.sqrt(RIDGES.largest_bend / bend), RIDGES.largest_drop / drop), 0.6, 1.7
+            )
             stride = np.where(going[:, None], growth[:, None] * (new.point - last.point), 0)
             last = new
     by_group = (np.swapaxes(part, 0, 1) for part in map(np.array, zip(*waypoints, strict=True)))
@@ -82,20 +77,22 @@ def follow(
 def _ends_as_normal(objective: Objective, values: Array, index: Index, root: Array) -> bool:
     """From the top, go straight to both ends of the ridge that its curvature there implies."""
     top = restrict(objective, values, index)(np.zeros(index.shape))
-    for reach in (-NORMAL_END, NORMAL_END):
+    for reach in (-RIDGES.normal_end, RIDGES.normal_end):
         end, gain = values.copy(), 0.0
         end[index] += reach * root[:, :, 0]
         if index.shape[1] > 1:
             end, gain = ascend(objective, end, [index[:, 1:]], [root[:, 1:, 1:]], False)
         drop = top - restrict(objective, end, index)(np.zeros(index.shape))
-        if not (gain < LARGEST_DROP and np.all((drop > DEPTH) & (drop < 3 * DEPTH))):
+        if not (
+            gain < RIDGES.largest_drop and np.all((drop > RIDGES.depth) & (drop < 3 * RIDGES.depth))
+        ):
             return False
     return True
 
 
 def _straight(top: Array, root: Array) -> Ridge:
     places, spread = np.array([-2.5, -1.5, 0.0, 1.5, 2.5]), root.copy()
-    spread[:, 0] *= SPREAD
+    spread[:, 0] *= RIDGES.spread
     weights, covariances = np.array([0.02, 0.14, 0.68, 0.14, 0.02]), [spread @ spread.T] * 5
     return Ridge(
         Components(weights, top + np.outer(places, root[:, 0]), np.array(covariances)), 0.0
@@ -129,7 +126,7 @@ def _describe(points: Array, roots: Array, heights: Array) -> Ridge:
     across = roots @ roots.transpose(0, 2, 1)
     across = 0.5 * (across[1:] + across[:-1])[used]
     strides, weights = strides[used], masses[used] / masses[used].sum()
-    covariances = SPREAD**2 * strides[:, :, None] * strides[:, None, :]
+    covariances = RIDGES.spread**2 * strides[:, :, None] * strides[:, None, :]
     covariances[:, 1:, 1:] += across
     centroids = 0.5 + np.tanh(np.diff(heights)[used] / 6) / 2  # nearly those of that density
     mixture = Components(weights, points[:-1][used] + centroids[:, None] * strides, covariances)

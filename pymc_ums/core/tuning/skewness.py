@@ -16,22 +16,9 @@ from pymc_ums.core.approximation.skewed_block import can_skew
 from pymc_ums.core.gaussian.knots import expected_knots
 from pymc_ums.core.moves.joint import joint_moves
 from pymc_ums.core.numerics.jit import Array
+from pymc_ums.core.settings import SKEWNESS
 from pymc_ums.core.tuning import ridge_search
 from pymc_ums.core.tuning.learnt import AdaptiveTuning, Plan
-
-LONGEST_SKEWED = 200_000
-"""States or observations. Beyond it the tilts would take too much memory."""
-LONGEST_SEARCHED = 5000
-"""Likewise. With more, and a path that is nearly Gaussian, a ridge is not worth looking for."""
-SKEWED_KNOT_SHARE, FEWEST_SKEWED_KNOTS = 0.1, 20
-IN_A_BLOCK = 0.015  # that share, where the smooth states count too, and a knot is several states
-WARM_UP, FEWEST_TRIALS, MOST_TRIALS = 12, 48, 200  # proposals
-LOW_ACCEPTANCE, SKEWED_GAIN = 0.45, 1.5
-PAIRED_GAIN = 0.08
-"""In acceptance, for the same proposals from the same points. Luck alone seldom gives 0.05."""
-SETTLED, SETTLED_GAIN = 200, 1.25
-"""From so many draws, a smaller gain keeps it: a trial from the bulk flatters the Gaussian one."""
-FIRST_JUDGED = 50  # draws. Before that, a low acceptance is the fault of the first proposal.
 
 
 def _has_tilts(state: State) -> bool:
@@ -41,8 +28,8 @@ def _has_tilts(state: State) -> bool:
 def is_rough(tuning: AdaptiveTuning, state: State) -> bool:
     """Is the path so far from Gaussian that its Gaussian block move needs many knots?"""
     cost, budget = tuning.gaussian_knots[:2]
-    share = SKEWED_KNOT_SHARE if state.approximation.target.scalar else IN_A_BLOCK
-    many = expected_knots(cost, budget) > max(share * cost.size, FEWEST_SKEWED_KNOTS)
+    share = SKEWNESS.knot_share if state.approximation.target.scalar else SKEWNESS.block_knot_share
+    many = expected_knots(cost, budget) > max(share * cost.size, SKEWNESS.fewest_knots)
     return bool(many) and _has_tilts(state)
 
 
@@ -50,13 +37,15 @@ def choose(
     rng: np.random.Generator, tuning: AdaptiveTuning, state: State, typical: Array, rough: bool
 ) -> AdaptiveTuning:
     """Choose the approximation. The first time that it may matter, look for ridges."""
-    if _size(tuning, state) > LONGEST_SKEWED or not state.model.terms:
+    if _size(tuning, state) > SKEWNESS.longest or not state.model.terms:
         return tuning
     plain = Approximator(state.approximation.target, tuning.centres)
-    worth_it = rough or (_has_tilts(state) and _size(tuning, state) <= LONGEST_SEARCHED)
+    worth_it = rough or (_has_tilts(state) and _size(tuning, state) <= SKEWNESS.longest_searched)
     to_search = worth_it and not tuning.findings.searched
     _, count, accepted = _judge(tuning).jumps[0]
-    low = accepted < LOW_ACCEPTANCE * count and tuning.window.draws >= FIRST_JUDGED
+    low = (
+        accepted < SKEWNESS.low_acceptance * count and tuning.window.draws >= SKEWNESS.first_judged
+    )
     in_doubt = tuning.typical is not None or low
     if not (rough or to_search or in_doubt):
         return tuning
@@ -75,7 +64,7 @@ def rehearse(tuning: AdaptiveTuning, state: State) -> None:
     target = state.approximation.target
     is_rough(tuning, state)
     shaped = _has_tilts(state) and tuning.plans and target.layout.in_form.any()
-    if shaped and _size(tuning, state) <= LONGEST_SEARCHED:
+    if shaped and _size(tuning, state) <= SKEWNESS.longest_searched:
         skewed: Any = approximator(target, tuning.centres, state.values)
         skewed.at(state.values).log_evidence()
 
@@ -105,15 +94,15 @@ def _pays(
     a change also needs a gain where each proposal is tried with both, from the same point.
     """
     plan, seed = _judge(tuning), int(rng.integers(2**63))
-    count = min(max(tuning.window.draws // 4, FEWEST_TRIALS), MOST_TRIALS)
+    count = min(max(tuning.window.draws // 4, SKEWNESS.trials[0]), SKEWNESS.trials[1])
     trial = partial(_trial, seed, count, plan, state)
     usual, in_use = trial(plain)[0], tuning.typical is not None
-    if in_use and tuning.window.draws >= SETTLED:
-        return trial(skewed)[0] > SETTLED_GAIN * usual
-    if usual >= LOW_ACCEPTANCE:
+    if in_use and tuning.window.draws >= SKEWNESS.settled:
+        return trial(skewed)[0] > SKEWNESS.settled_gain * usual
+    if usual >= SKEWNESS.low_acceptance:
         return False
     better, paired = trial(skewed, None if in_use else plain)
-    return better > SKEWED_GAIN * usual and (in_use or better > paired + PAIRED_GAIN)
+    return better > SKEWNESS.gain * usual and (in_use or better > paired + SKEWNESS.paired_gain)
 
 
 def _trial(
@@ -127,10 +116,10 @@ def _trial(
     """The acceptance of a chain with ``leader``, and of ``rival`` from that chain's points."""
     rng, now, rates = np.random.default_rng(seed), leader.adopt(state), np.zeros((2, count))
     for k in range(count):
-        if rival is not None and k >= WARM_UP:
+        if rival is not None and k >= SKEWNESS.warm_up:
             start = rival.adopt(now.state)
             _, (info,) = joint_moves(deepcopy(rng), start, plan.block, [False])
             rates[1, k] = info.rate
         now, (info,) = joint_moves(rng, now, plan.block, [False])
         rates[0, k] = info.rate
-    return float(rates[0, WARM_UP:].mean()), float(rates[1, WARM_UP:].mean())
+    return float(rates[0, SKEWNESS.warm_up :].mean()), float(rates[1, SKEWNESS.warm_up :].mean())

@@ -5,22 +5,21 @@ import numpy as np
 from pymc_ums.core.approximation.gaussian import State
 from pymc_ums.core.likelihood.general import General
 from pymc_ums.core.likelihood.vector_terms import VectorTerm
+from pymc_ums.core.settings import ROUTES
 from pymc_ums.core.target import Target
 from pymc_ums.core.tuning.learnt import AdaptiveTuning
 
-WORTH_A_TRIAL, TOO_MANY = 12, 100  # gradients for an effective draw. They need 5 at the least.
-COMPILED, PLAIN, SKEWED = 1.0, 2.5, 15.0  # gradients that take as long as each kind of sweep
-KNOTTY = 2  # the inefficiency of the slowest state, over that of the slowest parameter
 REACH = np.linspace(-4, 4, 17)  # in sds about a centre
-VALLEY = 2.0  # of the log density
 
 
 def cost(target: Target, tuning: AdaptiveTuning) -> float:
     """Of an effective draw, in gradients."""
+    compiled, plain, skewed = ROUTES.sweep_costs
+    sweeps, is_knotty = tuning.findings.inefficiency, tuning.findings.knotty
     if tuning.typical is not None:
-        return SKEWED * tuning.findings.inefficiency
-    sweeps = tuning.findings.inefficiency * (KNOTTY if tuning.findings.knotty else 1)
-    return sweeps * (COMPILED if target.has_columns and not target.layout.series.size else PLAIN)
+        return skewed * sweeps
+    sweeps *= ROUTES.knotty if is_knotty else 1
+    return sweeps * (compiled if target.has_columns and not target.layout.series.size else plain)
 
 
 def is_mild(target: Target) -> bool:
@@ -38,6 +37,6 @@ def has_valleys(state: State, tuning: AdaptiveTuning) -> bool:
     for term, (mean, sd) in zip(state.model.terms, tuning.centres, strict=True):
         density = np.vstack([term.log_density(mean[None] + k * sd) for k in REACH])
         left, right = np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1]
-        if np.any(np.minimum(left, right) > density + VALLEY):
+        if np.any(np.minimum(left, right) > density + ROUTES.valley):
             return True
     return False

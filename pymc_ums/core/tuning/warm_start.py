@@ -15,17 +15,12 @@ from pymc_ums.core.gaussian.kalman import FIRST_SD, PHI, SIGMA
 from pymc_ums.core.likelihood.terms import Centre
 from pymc_ums.core.numerics.ascent import ascend, curvature, first_basis
 from pymc_ums.core.numerics.jit import Array, Index
+from pymc_ums.core.settings import CLIMB
 from pymc_ums.core.target import Target
 from pymc_ums.core.tuning.centres import bound, first_centres, settle
 from pymc_ums.core.tuning.levels import levelled
 
-LARGEST_BLOCK = 32
-MOST_ROUNDS = 80
 IMPOSSIBLE_HEIGHT = 1e3  # of an observation's log density: no float is as small as exp(-1000)
-ROUGH_TOLERANCE, TOLERANCE = 1.0, 0.1  # of the log density
-NEAR = 3.0  # sds from a maximum, within which a climb would end there
-CLEARANCE = 4.0  # of the states' sds at the top, over the least that the joint moves accept
-HOPELESS = 50  # rounds that a climb would need, at its present pace, to reach a known maximum
 
 
 class WarmStart(NamedTuple):
@@ -43,7 +38,7 @@ def blocks(shared: Index, series: Index) -> list[Index]:
     return [
         part
         for whole in wholes
-        for part in np.array_split(whole, -(-whole.shape[1] // LARGEST_BLOCK), axis=1)
+        for part in np.array_split(whole, -(-whole.shape[1] // CLIMB.largest_block), axis=1)
     ]
 
 
@@ -76,17 +71,19 @@ def warm_start(
     if known is None and target.scalar and among(layout.in_spread):
         start = _smooth_path(target, values, among(layout.in_spread))
         smooth = _Climb(target, start, None, among(direct & ~layout.in_spread))
-        smooth.run(10 * ROUGH_TOLERANCE)
-        smooth = _Climb(target, smooth.values, smooth.centres, among(direct)).run(ROUGH_TOLERANCE)
+        smooth.run(10 * CLIMB.rough_tolerance)
+        smooth = _Climb(target, smooth.values, smooth.centres, among(direct)).run(
+            CLIMB.rough_tolerance
+        )
         if smooth.converged:
             rival = _Top(smooth.values, smooth.blocks, smooth.bases, smooth.height)
-    best = _Climb(target, values, None, among(direct)).run(ROUGH_TOLERANCE, rival)
+    best = _Climb(target, values, None, among(direct)).run(CLIMB.rough_tolerance, rival)
     if known is not None and best.gave_up:
         return known
     if smooth is not None:
         best = max(best, smooth, key=lambda climb: (climb.converged, climb.height))
         del smooth
-    best.run(TOLERANCE)
+    best.run(CLIMB.tolerance)
     if best.height > IMPOSSIBLE_HEIGHT * (1 + sum(centre.mean.size for centre in best.centres)):
         raise ValueError(
             "The posterior density grows without bound with sigma, so there is no posterior to "
@@ -119,7 +116,7 @@ def _check_digits(target: Target, values: Array, centres: tuple[Centre, ...]) ->
     """The joint moves reject what is finer than `FINEST`, which must not cut into the posterior."""
     factor = Approximator(target, centres).at(values).factor
     h = factor.solve()
-    if (blurred := np.flatnonzero(factor.sd < CLEARANCE * FINEST * np.abs(h))).size:
+    if (blurred := np.flatnonzero(factor.sd < CLIMB.clearance * FINEST * np.abs(h))).size:
         raise ValueError(
             f"A latent state lies near {h[blurred[0]]:.3g} with an sd of "
             f"{factor.sd[blurred[0]]:.2g}, which is too fine for double precision. Subtract a "
@@ -139,7 +136,7 @@ class _Top(NamedTuple):
         """In each group of each block?"""
         for index, root in zip(self.blocks, self.roots, strict=True):
             white = np.linalg.pinv(root) @ (values - self.values)[index][..., None]
-            if not np.all(np.square(white).sum(axis=1) < NEAR**2):
+            if not np.all(np.square(white).sum(axis=1) < CLIMB.near**2):
                 return False
         return True
 
@@ -158,8 +155,8 @@ class _Climb:
     def run(self, tolerance: float, rival: _Top | None = None) -> "_Climb":
         """Go on until a round gains less than ``tolerance``, or ``rival`` makes it pointless."""
         cheap = sum(index.shape[1] for index in self.blocks) <= 6
-        gain, rough, self.converged = np.inf, tolerance > TOLERANCE, False
-        for count in range(MOST_ROUNDS):
+        gain, rough, self.converged = np.inf, tolerance > CLIMB.tolerance, False
+        for count in range(CLIMB.most_rounds):
             self.centres = settle(self.target, self.values, self.centres, 0.5 if rough else 0.1)
             cross_terms = cheap or count % 6 == 5 or (gain < tolerance and not rough)
             objective, before = bound(self.target, self.centres), self.height
@@ -168,7 +165,7 @@ class _Climb:
             del objective  # which holds the old centres
             if rival is not None:
                 rise = max(gain, self.height - before) if count >= 3 else np.inf
-                hopeless = rival.height - self.height > HOPELESS * (1 + rise)
+                hopeless = rival.height - self.height > CLIMB.hopeless * (1 + rise)
                 if hopeless or rival.is_near(self.values):
                     self.gave_up = True
                     break

@@ -14,20 +14,13 @@ from pymc_ums.core.gaussian.knots import expected_knots
 from pymc_ums.core.likelihood.terms import Centre
 from pymc_ums.core.moves.joint import Block
 from pymc_ums.core.numerics.jit import Array, Index, in_place
+from pymc_ums.core.settings import WINDOWS
 from pymc_ums.core.target import Layout, Target
 from pymc_ums.core.tuning import funnels, proposal_fit, ridge_search, skewness
 from pymc_ums.core.tuning.learnt import AdaptiveTuning, Findings, KnotSpacing, Plan, Window
 from pymc_ums.core.tuning.warm_start import WarmStart
 
-FIRST_WINDOW = 25
-MEASURED_AT = (FIRST_WINDOW, 8 * FIRST_WINDOW)  # draws
 MOST_NAMED = 32  # slow coordinates
-FIRST_SWEEPS, MOST_SWEEPS = 2, 32
-MANY_KNOTS = 0.04  # a share of the states, from which one block move a draw leaves too many behind
-AWKWARD = 0.07  # a single state's cost, from which it does too
-INEFFICIENCY = 1.45
-"""Of the worst parameter, at which the number of sweeps aims. A long run's is a fifth higher."""
-SHARE_OF_OTHERS = 0.5  # see `_sweeps`
 
 
 def begin(target: Target, blocks: list[Index], start: WarmStart) -> AdaptiveTuning:
@@ -43,7 +36,7 @@ def begin(target: Target, blocks: list[Index], start: WarmStart) -> AdaptiveTuni
     )
     window = _first_window(target, start.centres)
     return AdaptiveTuning(
-        start.centres, None, FIRST_SWEEPS, gaussian, mixture, plans, window, Findings()
+        start.centres, None, WINDOWS.first_sweeps, gaussian, mixture, plans, window, Findings()
     )
 
 
@@ -51,7 +44,7 @@ def record_sweep(tuning: AdaptiveTuning, state: State) -> AdaptiveTuning:
     """Note the parameters, and the watched states."""
     history, sweeps = tuning.window.history, tuning.window.sweeps
     if sweeps == len(history):
-        history = np.pad(history, [(0, max(sweeps, FIRST_WINDOW)), (0, 0)])
+        history = np.pad(history, [(0, max(sweeps, WINDOWS.first)), (0, 0)])
     watched = state.approximation.target.watched
     tracked = history.shape[1] - watched.size
     history[sweeps, :tracked] = state.values[:tracked]
@@ -71,7 +64,7 @@ def record_draw(
     if window.draws < window.end:
         return tuning._replace(window=window)
     rough = skewness.is_rough(tuning, state)
-    if window.draws in MEASURED_AT and tuning.plans:
+    if window.draws in WINDOWS.funnels_at and tuning.plans:
         tuning = _with_funnels(tuning, state, _typical(window, state))
     tuning = _refit(tuning._replace(window=window._replace(end=2 * window.end)), layout)
     if lead_in or not tuning.plans:
@@ -81,7 +74,7 @@ def record_draw(
 
 def finish(tuning: AdaptiveTuning, target: Target) -> AdaptiveTuning:
     """Refit for the last time, and drop the draws."""
-    if tuning.window.summed >= FIRST_WINDOW:
+    if tuning.window.summed >= WINDOWS.first:
         tuning = _refit(tuning, target.layout)
     return tuning._replace(window=_first_window(target, tuning.centres))
 
@@ -108,7 +101,7 @@ def _with_funnels(tuning: AdaptiveTuning, state: State, typical: Array) -> Adapt
 
 def _first_window(target: Target, centres: Sequence[Centre]) -> Window:
     history = np.zeros((0, target.layout.tracked + target.watched.size))
-    return Window(0, FIRST_WINDOW, history, 0, _no_moments(centres), 0)
+    return Window(0, WINDOWS.first, history, 0, _no_moments(centres), 0)
 
 
 def _no_moments(centres: Sequence[Centre]) -> tuple[Array, ...]:
@@ -118,8 +111,10 @@ def _no_moments(centres: Sequence[Centre]) -> tuple[Array, ...]:
 def _refit(tuning: AdaptiveTuning, layout: Layout) -> AdaptiveTuning:
     cost, budget = tuning.gaussian_knots[:2]
     knots = _refit_knots(tuning.gaussian_knots)
-    awkward = np.minimum(cost, knots.cost).max() > AWKWARD  # twice, or it may be one far draw
-    knotty = awkward or expected_knots(cost, budget) > MANY_KNOTS * cost.size
+    awkward = (
+        np.minimum(cost, knots.cost).max() > WINDOWS.awkward
+    )  # twice, or it may be one far draw
+    knotty = awkward or expected_knots(cost, budget) > WINDOWS.many_knots * cost.size
     tuning = tuning._replace(
         centres=_refit_centres(tuning.centres, tuning.window),
         window=tuning.window._replace(moments=_no_moments(tuning.centres), summed=0),
@@ -135,7 +130,7 @@ def _refit(tuning: AdaptiveTuning, layout: Layout) -> AdaptiveTuning:
 
 
 def _refit_centres(centres: Sequence[Centre], window: Window) -> tuple[Centre, ...]:
-    trust = max(2 * FIRST_WINDOW, window.draws / 4)  # in the old centres, as a number of draws
+    trust = max(2 * WINDOWS.first, window.draws / 4)  # in the old centres, as a number of draws
     count, new = window.summed + trust, []
     for old, (first, second) in zip(centres, window.moments, strict=True):
         shift = first / count
@@ -173,7 +168,7 @@ def _refit_plans(tuning: AdaptiveTuning, layout: Layout) -> AdaptiveTuning:
     others = np.max(proposal_fit.inefficiency(draws[:, moving]), initial=1.0)
     others *= window.draws / window.sweeps  # from sweeps to draws
     # Early on, slow mixing is more likely the fault of the proposals than of the model.
-    most = min(2 * tuning.sweeps, 2 + window.draws // FIRST_WINDOW)
+    most = min(2 * tuning.sweeps, 2 + window.draws // WINDOWS.first)
     return tuning._replace(
         plans=tuple(map(_refit_plan, plans, blocks)),
         findings=findings,
@@ -197,9 +192,11 @@ def _sweeps(inefficiency: float, others: float, knotty: bool) -> float:
     If another step's variables are slow, so is all that depends on them, whatever we spend. The
     aim is then a share of theirs.
     """
-    aim = max(INEFFICIENCY, SHARE_OF_OTHERS * others)
+    aim = max(WINDOWS.inefficiency, WINDOWS.share_of_others * others)
     wanted = math.atanh(1 / aim) / math.atanh(1 / max(inefficiency, 1.05))
-    return float(min(max(wanted, 2 if knotty and aim == INEFFICIENCY else 1), MOST_SWEEPS))
+    return float(
+        min(max(wanted, 2 if knotty and aim == WINDOWS.inefficiency else 1), WINDOWS.most_sweeps)
+    )
 
 
 @in_place

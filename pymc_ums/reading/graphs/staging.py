@@ -13,10 +13,10 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.replace import clone_replace, graph_replace, vectorize_graph
 from pytensor.graph.traversal import ancestors, graph_inputs
-from pytensor.link.numba.linker import NumbaLinker
 from pytensor.tensor import TensorConstant, TensorVariable
 
 from pymc_ums.core.numerics.jit import Array, Column
+from pymc_ums.pymc_private import jitted
 from pymc_ums.reading.graphs import functions
 from pymc_ums.reading.graphs.questions import interpret
 
@@ -89,9 +89,7 @@ class StagedFunction:
         self._function = functions.function([values, *stand_ins], results, **compile_kwargs)
         self._function.trust_input = True
         # PyTensor's wrapper takes longer than the code that Numba compiled for a few priors.
-        maker = self._function.maker
-        no_more = len(maker.fgraph.inputs) == 1 + len(stand_ins)
-        self._bare = isinstance(maker.linker, NumbaLinker) and no_more
+        self._bare = len(self._function.maker.fgraph.inputs) == 1 + len(stand_ins)
         self._arguments: list[np.ndarray] = []
         self._fixed: list[Column] = []
 
@@ -104,7 +102,7 @@ class StagedFunction:
         ]
 
     def __call__(self, values: Array) -> list[Any]:
-        function = self._function.vm.jit_fn if self._bare else self._function
+        function = (self._bare and jitted(self._function)) or self._function
         scalars, *vectors = function(values, *self._arguments)
         pool = scalars.tolist()[:-1] + vectors + self._fixed
         return [pool[i] for i in self._order]
@@ -129,11 +127,11 @@ class Snapshot:
     """Tells whether some data have been replaced since it was taken."""
 
     def __init__(self, data: Sequence[SharedVariable]) -> None:
-        self._read = [(x, x.container.storage[0]) for x in dict.fromkeys(data)]
+        self._read = [(x, x.get_value(borrow=True)) for x in dict.fromkeys(data)]
 
     def changed(self) -> list[SharedVariable]:
         """Those that ``pm.set_data`` has replaced."""
-        return [x for x, old in self._read if x.container.storage[0] is not old]
+        return [x for x, old in self._read if x.get_value(borrow=True) is not old]
 
 
 def unmasked(shared: SharedVariable) -> np.ndarray:

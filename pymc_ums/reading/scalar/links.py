@@ -15,15 +15,13 @@ import pytensor.tensor as pt
 from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Variable, equal_computations
 from pytensor.raise_op import CheckAndRaise
-from pytensor.tensor import subtensor
-from pytensor.tensor.basic import Alloc, Join
-from pytensor.tensor.elemwise import DimShuffle
-from pytensor.tensor.extra_ops import Repeat
-from pytensor.tensor.shape import Reshape, SpecifyShape
+from pytensor.tensor.basic import Join
+from pytensor.tensor.shape import SpecifyShape
 
 from pymc_ums.errors import UnsupportedModelError
 from pymc_ums.families import READERS, Affine, Law
 from pymc_ums.families.base import Tensor
+from pymc_ums.reading.graphs.elementwise import GATHERS
 from pymc_ums.reading.graphs.questions import (
     as_float,
     constant,
@@ -33,12 +31,6 @@ from pymc_ums.reading.graphs.questions import (
     sources,
 )
 
-# Operations that only pick or repeat the elements of their first input.
-_GATHERS = (
-    *(subtensor.Subtensor, subtensor.AdvancedSubtensor),
-    getattr(subtensor, "AdvancedSubtensor1", subtensor.AdvancedSubtensor),  # PyTensor 2 only
-    *(DimShuffle, Reshape, Alloc, SpecifyShape, Repeat),
-)
 _POWERS = {ps.Sqrt: 0.5, ps.Sqr: 2.0, ps.Reciprocal: -1.0}
 _LOG_BASES = {ps.Log: 1.0, ps.Log2: math.log(2), ps.Log10: math.log(10)}
 _LOG_OF_ZERO = -600.0  # finite, so that a count of 0 at an exposure of 0 adds 0 and not NaN
@@ -184,7 +176,7 @@ class LinkReader:
             moved = [1, 2]
         elif isinstance(op, Join):
             moved = [i for i, part in enumerate(inputs) if part.ndim == x.ndim]
-        elif isinstance(op, (ViewOp, CheckAndRaise, *_GATHERS)):
+        elif isinstance(op, (ViewOp, SpecifyShape, CheckAndRaise, *GATHERS)):
             moved = [0]
         else:
             raise _not_affine(f"`{scalar or op}`")
@@ -198,7 +190,7 @@ class LinkReader:
             for i, part in zip(moved, parts, strict=True):
                 part = part if isinstance(part, Variable) else as_float(part)
                 arguments[i] = pt.broadcast_to(part, shape_of(inputs[i]))
-            return op(*arguments)
+            return op.make_node(*arguments).outputs[x.index]
 
         logs, signs = zip(*(read(inputs[i]) for i in moved), strict=True)
         indices, offsets, slopes = zip(*logs, strict=True)

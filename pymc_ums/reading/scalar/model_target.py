@@ -68,7 +68,6 @@ class ModelTarget:
 
     def reload(self) -> None:
         """Read and check the data. Compile only the first time, or if a parameter changed shape."""
-        self.verified = False
         self.point = self._initial_point(0)
         shapes = {name: np.shape(value) for name, value in self.point.items()}
         self.shape = shapes[self.structure.model.rvs_to_values[self.structure.path].name]
@@ -223,13 +222,12 @@ class ModelTarget:
                 observed.density.compile_kwargs = self._compile_kwargs
         if not self._priors:
             graphs.priors = graphs.series_priors = []
-        self.layout = graphs.layout
+        self.layout, self.slices = graphs.layout, graphs.slices
         self._slots = [(x.name, part, shapes[x.name]) for x, part in graphs.slices.items()]
         scalars = not any(shape for *_, shape in self._slots)  # which are packed in half the time
         self._scalars = [name for name, *_ in self._slots] if scalars else None
         model, path, law = self.structure.model, self.structure.path, self.structure.law
         self._data = [*model_data(model), *shared_data(graphs.priors)]
-        self.reference: DataFunction | None = None  # the model's own logp, once `verify` builds it
         inputs = [graphs.values, graphs.path_shape]
 
         fields = [x for observed in graphs.observed for x in law_fields(observed.law).values()]

@@ -6,7 +6,6 @@ import numpy as np
 from pytensor.graph.basic import Variable
 
 from pymc_ums.core.numerics.jit import Array
-from pymc_ums.reading.scalar import verification
 from pymc_ums.reading.scalar.model_target import ModelTarget
 
 
@@ -23,9 +22,14 @@ class ScalarTarget(ModelTarget):
         """What was learnt in tuning stays valid while this stays the same."""
         return self.graphs, self.shape, tuple(self.sizes)
 
-    def verify(self) -> None:
-        """See `verification.verify`."""
-        verification.verify(self)
+    def suggested_states(self) -> Array:
+        """By their observations, at the model's initial point."""
+        h, terms = self.start.copy(), self.evaluate(self.default).terms
+        for term, guess in zip(terms, self.guesses(self.default), strict=True):
+            states = (guess - term.offset) / term.slope
+            known = np.isfinite(states)
+            h[(np.arange(h.size) if term.index is None else term.index)[known]] = states[known]
+        return h
 
     def states_at(self, point: Mapping[str, np.ndarray]) -> Array:
         """The vector of states at a point."""

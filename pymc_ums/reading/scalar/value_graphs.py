@@ -11,8 +11,8 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RNGConsumerOp
 
+from pymc_ums.core.settings import CLIMB
 from pymc_ums.core.target import Layout
-from pymc_ums.core.tuning.warm_start import LARGEST_BLOCK
 from pymc_ums.families.base import FormMaker, Law, Tensor
 from pymc_ums.reading.graphs.evaluation import without_draws
 from pymc_ums.reading.graphs.questions import as_float, is_scalar, sources
@@ -163,7 +163,7 @@ class ValueGraphs:
         ordered = [x for x in self.structure.model.continuous_value_vars if x in candidates]
         ordered.sort(key=self.size)
         return ordered[
-            : np.searchsorted(np.cumsum([*map(self.size, ordered)]), LARGEST_BLOCK, "right")
+            : np.searchsorted(np.cumsum([*map(self.size, ordered)]), CLIMB.largest_block, "right")
         ]
 
     def _is_by_series(

@@ -79,7 +79,7 @@ class _Function:
     def __call__(self, point: Mapping[str, np.ndarray]) -> list[Array]:
         if self.types:
             return self._function(*(np.asarray(point[k], kind) for k, kind in self.types.items()))
-        data = [x.container.storage[0] for x in self.data]
+        data = [x.get_value(borrow=True) for x in self.data]
         if self._fixed is None or any(map(operator.is_not, data, self._fixed[0])):
             self._fixed = data, self._function()
         return self._fixed[1]
@@ -103,7 +103,7 @@ class StageMap:
 
     def _load(self, point: Mapping[str, np.ndarray]) -> None:
         """Find where each element goes, the first time and after ``pm.set_data``."""
-        data = [x.container.storage[0] for x in self._data]
+        data = [x.get_value(borrow=True) for x in self._data]
         if self._read is not None and all(a is b for a, b in zip(data, self._read, strict=True)):
             return
         index, *shapes = self._layout(point)

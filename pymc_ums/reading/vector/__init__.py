@@ -7,5 +7,5 @@ There is no list of priors or laws here. All comes from the model's own logp:
    the sparse `entries` of matrices.
 3. `decomposition` sorts the rest into squares, which make the Gaussian prior, and observations.
 4. `ordering` puts the states in an order with a narrow band, and `assembly` lays out the arrays.
-5. `target` is the result, and `verification` compares it with the logp.
+5. `target` is the result.
 """

@@ -14,8 +14,8 @@ from pymc_ums.core.gaussian.algebra import START
 from pymc_ums.core.gaussian.banded import Banded, Shape
 from pymc_ums.core.likelihood.vector_terms import VectorTerm
 from pymc_ums.core.numerics.jit import Array, Index
+from pymc_ums.core.settings import CLIMB
 from pymc_ums.core.target import Conditional, Layout
-from pymc_ums.core.tuning.warm_start import LARGEST_BLOCK
 from pymc_ums.errors import UnsupportedModelError
 from pymc_ums.reading.gaps import check_gaps
 from pymc_ums.reading.graphs.bounds import walls
@@ -26,7 +26,7 @@ from pymc_ums.reading.graphs.rewriting import in_order
 from pymc_ums.reading.graphs.staging import Snapshot, StagedFunction, shared_data
 from pymc_ums.reading.paths import PATH_OPS
 from pymc_ums.reading.time_axis import check_time_axis
-from pymc_ums.reading.vector import ordering, verification
+from pymc_ums.reading.vector import ordering
 from pymc_ums.reading.vector.assembly import PowersFiller, TermFiller
 from pymc_ums.reading.vector.decomposition import Decomposed, Decomposer
 from pymc_ums.reading.vector.entries import (
@@ -94,7 +94,7 @@ class VectorTarget:
     def reload(self) -> None:
         """Read and check the data. Compile only what has changed."""
         block, model = self.structure, self.structure.model
-        self.verified, self.point = False, self._initial_point(0)
+        self.point = self._initial_point(0)
         value_of = Evaluator({x: self.point[x.name] for x in model.value_vars})
         pool = Pool(self._linearity, value_of, self._derived, model.check_bounds)
         self.states = States(pool, self._members)
@@ -110,9 +110,9 @@ class VectorTarget:
         self.default, self.start = self.pack(self.point), self.states.gather(self.point)
         self._read = Snapshot(self._data)
 
-    def verify(self) -> None:
-        """See `verification.verify`."""
-        verification.verify(self)
+    def suggested_states(self) -> Array:
+        """An observation sees several, so it suggests none: those of the initial point."""
+        return self.start
 
     @property
     def signature(self) -> Hashable:
@@ -145,14 +145,6 @@ class VectorTarget:
         prior = Banded(self.shape, [part(pool) for part in self._powers])
         log_prior = float(pool[-1] + self._constants(pool).sum())
         return Conditional(log_prior, 0.0, prior, [term(pool) for term in self._fillers])
-
-    def by_term(self, values: Array, h: Array) -> Array:
-        """The log density of each of `terms`, and last that of the rest of the model."""
-        pool, model = self._pool(values), self.evaluate(values)
-        parts = [x.log_density(eta(h)).sum() for eta, x in model.prior.parts]
-        parts += [x.log_density(x.predictor(h)[None]).sum() for x in model.terms]
-        totals = self._constants(pool) + np.bincount(self.origins, parts, len(self.terms))
-        return np.append(totals, pool[-1])
 
     def evaluate_priors(self, values: Array) -> NoReturn:
         """Only the paper's method asks, and it takes no vector state."""
@@ -308,7 +300,7 @@ class VectorTarget:
         children = {model.rvs_to_values.get(x) for x in self.structure.children}
         foreign = direct - {*self._moved, *children}
         few = sorted((x for x in model.continuous_value_vars if x in foreign), key=size)
-        few = few[: np.searchsorted(np.cumsum([*map(size, few)]), LARGEST_BLOCK, "right")]
+        few = few[: np.searchsorted(np.cumsum([*map(size, few)]), CLIMB.largest_block, "right")]
         own = sorted(self._moved, key=size)
         self.rest = [term for term in self._rest if sources([term], others) & {*own, *few}]
         """The terms that see no state, but a variable that we move or follow."""

@@ -25,6 +25,7 @@ from pymc_ums.reading.graphs.elementwise import NotElementwiseError
 from pymc_ums.reading.graphs.evaluation import Evaluator, has_draws, without_draws
 from pymc_ums.reading.graphs.staging import DataFunction
 from pymc_ums.reading.graphs.summands import summands
+from pymc_ums.reading.reference import Reference
 from pymc_ums.reading.scalar.general import law_and_data
 from pymc_ums.reading.vector import ordering
 from pymc_ums.reading.vector.decomposition import Decomposer, Observations
@@ -34,6 +35,7 @@ from pymc_ums.reading.vector.linearity import Kind
 from pymc_ums.reading.vector.membership import Block
 from pymc_ums.reading.vector.states import States
 from pymc_ums.reading.vector.target import LARGEST_BAND, WIDEST
+from pymc_ums.reading.verifier import Trial, Verifier
 
 Point = Mapping[str, np.ndarray]
 
@@ -113,17 +115,14 @@ class Reader:
     def verify(self, point: Point, problem: Problem, prior: Chain, states: Array) -> None:
         """Refuse unless the reading is the model's own logp at likely ``states``."""
         model, point = self.block.model, {**self.point, **point, **self.states.scatter(states)}
+        factors = [self.block.path, *(x.variable for x in self.sources)]
         graphs = [pt.add(*(self.block.logp.terms[rv].sum() for rv in self.block.paths), 0)]
-        with model:
-            function = DataFunction(model.value_vars, [*graphs, *(x.logp for x in self.sources)])
-        first, *rest = function(*(point[x.name] for x in model.value_vars))
+        graphs += [x.logp.ravel()[x.positions] for x in self.sources]
         own = prior.log_peak() + sum(x.total(states) - x.total(prior.mean()) for x in problem.prior)
-        pairs = [(self.block.path, np.array(own), first)]
-        for source, term, theirs in zip(self.sources, problem.terms, rest, strict=True):
-            ours = term.at(states[:, None])[:, 0]
-            pairs.append((source.variable, ours, np.ravel(theirs)[source.positions]))
-        for variable, a, b in pairs:
-            if not np.all(np.isclose(a, b, rtol=1e-6, atol=1e-4) | ~np.isfinite(b)):
+        ours = [own, *(term.at(states[:, None]).sum() for term in problem.terms)]
+        reference = Reference(model, factors, graphs)
+        for i, variable in enumerate(factors):
+            if Verifier(reference, [i]).in_levels([Trial(point, ours[i])]):
                 reason = "its log density is not what the filter reads, or is not normalised"
                 raise unsupported(self._task, variable, f"{reason}. Use plain distributions")
 

@@ -29,11 +29,15 @@ _ARITHMETIC = (ps.Add, ps.Sub, ps.Mul, ps.TrueDiv)  # whose 0 is seldom an under
 class Reference:
     """The elementwise terms of ``model.logp``. One whose parameters are invalid is NaN."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(
+        self, model: Model, factors: Sequence[Variable] = (), terms: Sequence[Variable] = ()
+    ) -> None:
+        """Of some ``factors``, or else of all. Their ``terms`` may be given."""
         # PyMC 5's sample_posterior_predictive lists each observed variable a second time.
-        factors = [*dict.fromkeys(model.basic_RVs), *model.potentials]
-        data = [model.rvs_to_values[x] if x in model.observed_RVs else None for x in factors]
-        graphs = [*model.logp(vars=factors, sum=False), *(x for x in data if x is not None)]
+        factors = [*factors] or [*dict.fromkeys(model.basic_RVs), *model.potentials]
+        observed = () if terms else model.observed_RVs
+        data = [model.rvs_to_values[x] if x in observed else None for x in factors]
+        graphs = [*(terms or model.logp(factors, sum=False)), *(x for x in data if x is not None)]
         if any(map(has_dims, ancestors(graphs))):
             roots = [x for x in graph_inputs(graphs) if not isinstance(x, Constant)]
             plain = [x.values if has_dims(x) else x for x in graphs]
