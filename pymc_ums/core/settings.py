@@ -124,6 +124,7 @@ class General:
     divergent: float = 0.02  # this share of trajectories diverge
     frozen: tuple[float, float] = (0.8, 2.0)  # the least normality, and the most misfit by ratio,
     fewest_frozen: int = 60  # and the draws, with which layers cease to follow the parameters
+    no_misfit: float = 0.05  # below this, it costs nothing
     first_step: float = 0.25
     longest_step: float = 1.1  # three of them make half an orbit
     glides: tuple[float, float, float] = (0.0, 0.5, 0.9)  # shares: no use, on trial, of use

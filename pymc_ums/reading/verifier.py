@@ -54,16 +54,16 @@ class Verifier:
         self._names = [reference.names[i] for i in positions]
 
     def check_finite(self, trials: Sequence[Trial]) -> None:
-        """Raise a ValueError if our density is never finite, and a term of the model's is why."""
-        if np.isfinite([x.ours for x in trials]).any():
-            return
-        every = range(len(self._reference.names))
-        found = [self._terms(x.point, every) for x in trials]
-        for name, *terms in zip(self._reference.names, *found, strict=True):
-            if not any(np.isfinite(x).all() for x in terms):
-                with naming(name):
+        """Raise a ValueError for a term of the model's that is finite at none of the trials."""
+        is_finite = np.isfinite([x.ours for x in trials]).any()  # if so, rounding may be at fault
+        for i in self._positions if is_finite else range(len(self._reference.names)):
+            one = Verifier(self._reference, [i], self._missing)
+            found = (_Densities(*x, self._terms(x.point, [i])) for x in trials)
+            if not any(np.isfinite(x.theirs) or (is_finite and not one._barring(x)) for x in found):
+                (term,) = self._terms(trials[0].point, [i])
+                with naming(self._reference.names[i]):
                     label = "at the initial point, the log density"
-                    refuse(label, terms[0], ~np.isfinite(terms[0]), _NOT_FINITE)
+                    refuse(label, term, ~np.isfinite(term), _NOT_FINITE)
 
     def in_changes(self, trials: Sequence[Trial]) -> str | None:
         """How the densities disagree, up to a constant; None if they do not."""

@@ -12,40 +12,59 @@ from pytensor.graph.basic import Variable
 from pymc_ums.core.numerics.jit import Array
 from pymc_ums.reading.graphs.evaluation import Evaluator, without_draws
 from pymc_ums.reading.graphs.rewriting import in_order
+from pymc_ums.reading.graphs.staging import Snapshot, shared_data
 from pymc_ums.reading.scalar.model_target import ModelTarget
+from pymc_ums.reading.structure import Point
 from pymc_ums.reading.vector.linearity import Kind, Linearity
 
 STATISTIC = "model_checksum"
 
 
-def checksums(target: ModelTarget, idle: Collection[str]) -> Array:
+class Checksum:
     """Weighted sums of the log density's terms at a fixed point: up to each number of states.
 
     They are NaN for a panel, and where one point would not show a bound or a penalty on the path.
-    The ``idle`` shocks bear on nothing.
     """
-    structure, model = target.structure, target.structure.model
-    path, point = model.rvs_to_values[structure.path], dict(target.point)
-    is_walled = any(x.density and x.density.walled for x in target.graphs.observed)
-    if len(target.shape) > 1 or is_walled or {*structure.children} & {*model.potentials}:
-        return np.full(target.marks.size + 1, np.nan)
-    for name, x in point.items():
-        if x.dtype.kind == "f" and name != path.name:
-            pattern = np.cos(zlib.crc32(name.encode()) + np.arange(x.size)).reshape(x.shape)
-            point[name] = np.asarray(x + 0.1 * pattern)
-    seen = {structure.path, *structure.children}
-    rest = [x for x in dict.fromkeys((*model.basic_RVs, *model.potentials)) if x not in seen]
-    rest = [x for x in rest if x not in structure.leaves and x.name not in idle]
-    priors = without_draws(model.logp(vars=rest, sum=False)) if rest else []
-    value_of = Evaluator({x: point[x.name] for x in model.value_vars})
-    with np.errstate(all="ignore"):
-        first = sum(np.arcsinh(value_of(x)).sum() for x in priors)
-        first += _of_graphs(priors, model.value_vars, value_of)
-        conditional, times = target.evaluate(target.pack(point)), np.arange(target.marks.size)
-        h = 0.1 * np.cos(times)
-        by_state = conditional.log_likelihood(h) + conditional.prior.log_terms(h)
-    # The arcsinh keeps a few huge terms from drowning the others.
-    return np.cumsum(np.append(first, np.arcsinh(by_state) * (2 + np.sin(times))))
+
+    def __init__(self, target: ModelTarget, idle: Collection[str]) -> None:
+        """The ``idle`` shocks bear on nothing."""
+        self._target, structure, model = target, target.structure, target.structure.model
+        seen = {structure.path, *structure.children}
+        rest = [x for x in dict.fromkeys((*model.basic_RVs, *model.potentials)) if x not in seen]
+        rest = [x for x in rest if x.name not in idle]
+        self._priors = without_draws(model.logp(vars=rest, sum=False)) if rest else []
+        self._data, self._known = Snapshot([]), dict[bytes, float]()
+
+    def __call__(self) -> Array:
+        """With the target's present data."""
+        target, structure = self._target, self._target.structure
+        is_walled = any(x.density and x.density.walled for x in target.graphs.observed)
+        if (
+            len(target.shape) > 1
+            or is_walled
+            or {*structure.children} & {*structure.model.potentials}
+        ):
+            return np.full(target.marks.size + 1, np.nan)
+        point, times = dict(target.point), np.arange(target.marks.size)
+        for name, x in point.items():
+            if x.dtype.kind == "f" and name != target.graphs.path_value.name:
+                pattern = np.cos(zlib.crc32(name.encode()) + np.arange(x.size)).reshape(x.shape)
+                point[name] = np.asarray(x + 0.1 * pattern)
+        with np.errstate(all="ignore"):
+            conditional, h = target.evaluate(values := target.pack(point)), 0.1 * np.cos(times)
+            by_state = conditional.log_likelihood(h) + conditional.prior.log_terms(h)
+            if self._data.changed() or values.tobytes() not in self._known:
+                self._data = Snapshot(shared_data(self._priors))
+                self._known = {values.tobytes(): self._of_priors(point)}
+        # The arcsinh keeps a few huge terms from drowning the others.
+        by_state = np.arcsinh(by_state) * (2 + np.sin(times))
+        return np.cumsum(np.append(self._known[values.tobytes()], by_state))
+
+    def _of_priors(self, point: Point) -> float:
+        inputs = self._target.structure.model.value_vars
+        value_of = Evaluator({x: point[x.name] for x in inputs})
+        total = sum(np.arcsinh(value_of(x)).sum() for x in self._priors)
+        return float(total + _of_graphs(self._priors, inputs, value_of))
 
 
 def _of_graphs(

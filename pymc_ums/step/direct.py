@@ -20,7 +20,7 @@ from pymc_ums.reading.spellings import PointMap
 from pymc_ums.reading.targets import Reading, read_targets
 from pymc_ums.reading.vector.target import VectorTarget
 from pymc_ums.step import stalls
-from pymc_ums.step.checksum import checksums
+from pymc_ums.step.checksum import Checksum
 from pymc_ums.step.compilation import announcing
 from pymc_ums.step.guard import Guard
 from pymc_ums.step.translation import Translator, Written
@@ -47,10 +47,13 @@ class DirectRoute:
 
     @cached_property
     def checksum(self) -> float:
-        """Of the model's present data. See `checksums`."""
-        if not isinstance(target := self.target, ScalarTarget):
-            return np.nan
-        return float(checksums(target, self.translator.respelling.idle)[-1])
+        """Of the model's present data."""
+        return float(self._checksums()[-1]) if self._checksums else np.nan
+
+    @cached_property
+    def _checksums(self) -> Checksum | None:
+        target, idle = self.target, self.translator.respelling.idle
+        return Checksum(target, idle) if isinstance(target, ScalarTarget) else None
 
     def rehearse(self) -> None:
         """Compile the kernels, which each worker process would otherwise do for itself."""

@@ -78,13 +78,15 @@ def _plain(x: Any) -> Any:
         return x
     if not hasattr(x, "_fields"):
         return tuple(map(_plain, x))
+    if not type(x).__module__.startswith("pymc_ums"):  # such as the state of PyMC's generator
+        return x
     name = _NAMES.get(type(x), type(x).__name__)
     return {"record": name} | dict(zip(x._fields, map(_plain, x), strict=True))
 
 
 def _records(x: Any) -> Any:
     """Fields that a record no longer has are left behind."""
-    if isinstance(x, tuple):
+    if type(x) is tuple:
         return tuple(map(_records, x))
     if not (isinstance(x, dict) and "record" in x):
         return x

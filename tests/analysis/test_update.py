@@ -163,7 +163,7 @@ def with_an_event(n, mean=0.0, least=-10.0, bounded=False):
     return model
 
 
-@pytest.mark.usefixtures("direct_route", "uncompiled")
+@pytest.mark.usefixtures("direct_route")
 @pytest.mark.parametrize("change", [{}, {"mean": 1.0}, {"least": -0.3}, {"bounded": True}], ids=str)
 def test_changes_that_one_point_does_not_show(change):
     idata = fit(with_an_event(20, bounded="bounded" in change), 60, tune=30, chains=1)

@@ -69,7 +69,7 @@ class Toy:
             )
             return [prior.sum(), prior, *coefficients, mu, 0.0, 1.0, constant, zeta, -1.0, d]
 
-        return Columns(at, [*range(8), 10, 11, 13])
+        return Columns(at, [*range(8), 10, 11, 13], lambda values, _: self.evaluate(values).terms)
 
     def evaluate_priors(self, values):
         unused = np.zeros(values.size // 4)

@@ -210,6 +210,7 @@ class Chain:
     def geweke_z(self, replicates):
         """From a draw of the whole model, three draws of the step must lead to another."""
         rng, rows = np.random.default_rng(1), []
+        self.step._direct.guard.visit = lambda *points: None  # most of the cost of new data
         for _ in range(replicates):
             point = {name: special.logit(rng.random(())) for name in self.point}
             theta = self.theta(point)
@@ -243,13 +244,9 @@ def test_a_dropped_correction_is_noticed(monkeypatch):
 def test_a_dropped_jacobian_is_noticed(monkeypatch, method):
     logp = pm.Model.logp
     monkeypatch.setattr(
-        pm.Model, "logp", lambda self, **options: logp(self, jacobian=False, **options)
+        pm.Model, "logp", lambda *given, **options: logp(*given, jacobian=False, **options)
     )
     chain = Chain(CASES["weibull"], method)
-    if method == "paper":  # the improper posterior leaves its chain standing
-        with pytest.raises(pm.exceptions.SamplingError, match="never moved"):
-            chain.quadrature_z(1000)
-        return
     assert chain.quadrature_z(1000) > checks.Z_LIMIT
     assert chain.geweke_z(400) > checks.Z_LIMIT
 

@@ -7,7 +7,7 @@ import pytest
 
 from pymc_ums.core.hamiltonian import tuning
 from pymc_ums.general import density as densities
-from pymc_ums.general import hidden_scales, whitening
+from pymc_ums.general import hidden_scales, unwinding, whitening
 from pymc_ums.general.target import GeneralTarget
 from pymc_ums.reading.graphs.evaluation import Evaluator
 from tests.general.kinds import COUNTS, KINDS, N, ring
@@ -30,8 +30,9 @@ def differences(function, y, step=1e-4):
 
 
 @pytest.mark.parametrize("name", KINDS)
-def test_the_density_is_the_models_times_the_jacobian(name):
+def test_the_density_is_the_models_times_the_jacobian(monkeypatch, name):
     """Both the Jacobian of the whole map and the gradient are taken by finite differences."""
+    monkeypatch.setattr(unwinding, "FLOOR", 0.01)  # so that its correction shows, and no rounding
     build, layers = KINDS[name]
     model = build()
     target, y = begun(model)

@@ -10,7 +10,7 @@ from pytensor.tensor.signal import convolve1d
 
 import pymc_ums as ums
 from pymc_ums.reading.spellings import PointMap
-from pymc_ums.step import direct
+from pymc_ums.step.guard import Guard
 from tests.reading.agreement import UNCOMPILED
 from tests.reading.spellings import (
     COUNTS,
@@ -128,7 +128,7 @@ def test_each_model_is_read_exactly_or_refused(count):
 
 
 def test_that_test_sees_a_wrong_jacobian_that_the_step_overlooks(monkeypatch):
-    monkeypatch.setattr(direct, "check", lambda respelling, points: None)
+    monkeypatch.setattr(Guard, "probe", lambda self: None)
     monkeypatch.setattr(PointMap, "log_jacobian", lambda self, point: 0.0)
     with pytest.raises(AssertionError):
         check("scaled before", "tanh", "Normal")

@@ -114,7 +114,7 @@ def test_a_fault_in_the_map_is_caught_before_sampling(fault, monkeypatch):
         monkeypatch.setattr(noncentred, "is_gaussian", lambda rv: True)
     law = pm.Logistic if fault == "law" else pm.Normal
     model = counts_on(lambda a, s: (s * law("z", shape=N)).cumsum())
-    with pytest.raises(ums.UnsupportedModelError, match="made from 'z'"):
+    with pytest.raises(ums.UnsupportedModelError, match=r"'z'.*(misread|give back)"):
         ums.UnifiedMixtureStep(model=model, **UNCOMPILED)
 
 

@@ -92,7 +92,7 @@ def test_many_variables_that_are_not_gaussian_are_taken_with_one_log_line(caplog
         }
     (line,) = lines(caplog)
     assert "general route" in line
-    assert "'frailty'" in line
+    assert "43 parameters" in line
 
 
 def test_a_near_miss_beside_a_path_is_taken_with_one_log_line(caplog):

@@ -9,7 +9,7 @@ import pymc_ums as ums
 from pymc_ums.core.settings import CLIMB
 from pymc_ums.reading.reference import Reference
 from pymc_ums.reading.spellings import PointMap
-from pymc_ums.step import direct
+from pymc_ums.step import direct, guard
 from pymc_ums.step.guard import Guard
 from tests import checks
 
@@ -62,9 +62,16 @@ def test_a_dropped_term_is_refused(monkeypatch, path, penalty, message):
 @pytest.mark.parametrize("path", PATHS)
 @pytest.mark.parametrize("tune", [0, 30])
 def test_a_term_that_shows_only_where_the_chain_goes(monkeypatch, path, tune):
+    monkeypatch.setattr(guard, "near_the_data", lambda target: [target.point] * 2)
     step, model = overlooking(monkeypatch, path, lambda h, *_: -pt.maximum(h - 25, 0).sum(), 30.0)
     with pytest.raises(ums.UnsupportedModelError, match="chain has visited"):
         checks.run(step, model.initial_point(), 30 - tune, tune)
+
+
+@pytest.mark.parametrize("path", ["scalar", "respelt"])
+def test_a_term_that_shows_only_near_the_data(monkeypatch, path):
+    with pytest.raises(ums.UnsupportedModelError, match="near the data"):
+        overlooking(monkeypatch, path, lambda h, *_: -pt.maximum(h - 25, 0).sum(), 30.0)
 
 
 def test_data_that_the_reader_has_baked_in(monkeypatch):

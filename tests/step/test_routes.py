@@ -15,6 +15,7 @@ from scipy import special, stats
 
 import pymc_ums as ums
 from pymc_ums.core.settings import SETTINGS
+from pymc_ums.reading import selection
 from pymc_ums.reading.reference import Reference
 from pymc_ums.step import direct, general, pilot
 from tests import checks
@@ -58,8 +59,8 @@ def unreadable():
 
 
 def left_out():
-    h = ums.LatentAR1("h", 0, 0.5, 1, shape=40)
-    pm.Poisson("y", pm.Gamma("frailty", 2, 1, shape=40) * pt.exp(h), observed=np.ones(40))
+    h = ums.LatentAR1("h", 0, 0.5, 1, shape=(n := selection.LARGEST_PARAMETER + 1))
+    pm.Poisson("y", pm.Gamma("frailty", 2, 1, shape=n) * pt.exp(h), observed=np.ones(n))
 
 
 def many_parameters(count=SETTINGS.routes.most_parameters + 1):

@@ -16,7 +16,7 @@ from pymc_ums.core.numerics.jit import Array, Index
 from pymc_ums.errors import UnsupportedModelError
 from pymc_ums.reading.graphs.questions import sources
 from pymc_ums.reading.vector.membership import Block
-from pymc_ums.step.checksum import STATISTIC, checksums
+from pymc_ums.step.checksum import STATISTIC, Checksum
 
 ORIGIN = "origin"
 """A statistic: the number of the MCMC draw of which each draw is a copy."""
@@ -52,7 +52,7 @@ def reweighted(
         one = PathFilter(variables, structure, check=False)  # the checksum does that
     except UnsupportedModelError:
         return "the model has no scalar filter"
-    known, sums = _known(idata, one), checksums(one.target, variables.respelling.idle)
+    known, sums = _known(idata, one), Checksum(one.target, variables.respelling.idle)()
     if not np.allclose(recorded, sums[known], rtol=1e-11, atol=1e-9):
         return "its priors, its earlier regressors or what earlier states see have changed"
 

@@ -180,8 +180,8 @@ def _frozen(posterior: Posterior, draws: Array, live: Fit) -> Fit | None:
     if not (is_live and len(draws) >= GENERAL.fewest_frozen and live.normality > normality):
         return None
     posterior.freeze(True)
-    fit = _fit(posterior, draws, live.metric)
-    return fit if fit and fit.normality > normality and fit.misfit < ratio * live.misfit else None
+    fit, most = _fit(posterior, draws, live.metric), ratio * max(live.misfit, GENERAL.no_misfit)
+    return fit if fit and fit.normality > normality and fit.misfit < most else None
 
 
 def _relearn(
