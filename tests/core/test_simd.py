@@ -42,7 +42,8 @@ def test_rough_exp2_is_positive_and_close():
     assert np.all(apply(simd.rough_exp2, [-1e300, -np.inf, np.nan]) == 2.0**-1000)
 
 
-@pytest.mark.parametrize("cpu", ["generic", pytest.param("haswell", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("cpu", ["generic", "haswell"])
 def test_kernels_on_processors_without_avx512(cpu, tmp_path):
     if cpu == "haswell" and "+avx2" not in numba.core.codegen.get_host_cpu_features():
         pytest.skip("this processor cannot run AVX2 code")

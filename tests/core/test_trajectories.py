@@ -67,6 +67,7 @@ def faulty():
     return with_fault(trajectories.travel, _no_u_turn=tree, _glide=glide)
 
 
+@pytest.mark.slow  # it compiles the kernel anew, with the faults
 @pytest.mark.parametrize(("glides", "size"), [(1.0, 0.7), (0.0, 0.3)])
 def test_a_dropped_correction_and_a_wrong_u_turn_rule_are_noticed(faulty, glides, size):
     assert worst_z(glides, size, faulty) > checks.Z_LIMIT

@@ -179,6 +179,11 @@ CASES = {
 }
 IN_THE_PAPER = ["exponential", "weibull", "gamma", "zero return"]
 RUNS = [(name, "adaptive") for name in CASES] + [(name, "paper") for name in IN_THE_PAPER]
+EACH_FORM = [
+    *("weibull", "zero return", "normal mean", "student t", "poisson, rare", "negative binomial"),
+    *("binomial", "censored weibull", "rounded gamma", "rounded weibull, halt"),
+]
+QUICK = [*((name, "adaptive") for name in EACH_FORM), ("gamma", "paper")]
 
 
 class Chain:
@@ -224,8 +229,10 @@ class Chain:
         return checks.largest(pivots.mean(axis=0) / stats.sem(pivots))
 
 
-@pytest.mark.parametrize("effort", [1, pytest.param(10, marks=pytest.mark.slow)])
-@pytest.mark.parametrize(("name", "method"), RUNS)
+@pytest.mark.parametrize(
+    ("name", "method", "effort"),
+    [(*run, 1) for run in QUICK] + [pytest.param(*x, 10, marks=pytest.mark.slow) for x in RUNS],
+)
 def test_quadrature_and_geweke(name, method, effort):
     chain = Chain(CASES[name], method)
     assert chain.quadrature_z(3000 * effort) < checks.Z_LIMIT

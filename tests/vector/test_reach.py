@@ -37,6 +37,7 @@ def test_the_predictor_leaves_out_the_size(by_mean):
     assert not predictor_moves_with_the_size(lynx(by_mean, **UNCOMPILED)[1]._direct.target)
 
 
+@pytest.mark.slow
 def test_tuning_notices_a_straight_ridge_that_the_parabolas_cannot_reach(monkeypatch):
     """With the size left in the predictor, they fail two sds from its usual value."""
     monkeypatch.setattr(Decomposer, "_shapes", lambda *_: set())
