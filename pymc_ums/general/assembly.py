@@ -9,8 +9,8 @@ from scipy import sparse
 from pymc_ums.core.gaussian.patterns import FillError, analyse
 from pymc_ums.core.hamiltonian.posterior import Blueprint, Learning, Predictors
 from pymc_ums.core.numerics.jit import Array, Index
-from pymc_ums.general.rows import Rows
-from pymc_ums.reading.vector.entries import ONE, Entries, ranges
+from pymc_ums.general.rows import Kept, Rows
+from pymc_ums.reading.vector.entries import LONG_RUN, ONE, Entries, ranges
 
 MOST_PAIRS = 6_000_000  # of entries: each takes about 150 bytes while a layer is assembled
 
@@ -20,7 +20,7 @@ class Parts(NamedTuple):
 
     i: Index
     j: Index
-    learnt: Index  # 0 for a 1; then the precisions, and the linear terms
+    learnt: Index  # 0 for a 1; then the precisions, the linear terms and the precisions' roots
     source: Index
     scale: Array
 
@@ -53,15 +53,18 @@ def assemble(
     terms: Sequence[Rows], places: Index, pool_size: int, nudges: int, most_operations: int
 ) -> Blueprint:
     """``places`` are the states' in the workspace. Raises `FillError` if the layer is too dear."""
-    if sum(term.pairs for term in terms) > MOST_PAIRS:
+    outers = sum(term.pairs for term in terms if term.kept == Kept.LONG)
+    if sum(term.pairs for term in terms) - outers > MOST_PAIRS or outers > most_operations:
         raise FillError
     n, tape, none = places.size, Tape(pool_size), np.zeros(0, np.intp)
     learning = [term for term in terms if term.learning]
     ends = np.cumsum([0, *(term.size for term in learning)])
     precisions = sum(term.size ** (1 + (term.learning == Learning.DENSE)) for term in learning)
     parts = [Parts(none, none, none, none, np.zeros(0))]
-    predictors, ties = [(none, none, none, np.zeros(0))], [parts[0]]
-    first = learnt_so_far = count = 0  # the predictors, their precisions and the ties so far
+    predictors = [(none, none, none, np.zeros(0))]
+    whole_rows = {Kept.LONG: [parts[0]], Kept.TIE: [parts[0]]}  # as parts whose j is the row
+    counts = dict.fromkeys(whole_rows, 0)
+    first = learnt_so_far = 0  # the predictors and their precisions so far
     for term in terms:
         entries, source, weights = term.left, tape.of(term.left), _weights(term, tape)
         row, column, is_state = entries.row, entries.column, entries.column != ONE
@@ -73,35 +76,56 @@ def assemble(
             pairs = term, source, weights
         parts.append(_products(*pairs, tape, 1 + learnt_so_far))
         own = Parts(column, np.full(row.size, ONE), 0 * row, source, entries.scale)
+        if term.kept in whole_rows:
+            root = 1 + precisions + ends[-1] + learnt_so_far + row if term.learning else 0 * row
+            numbered = own._replace(j=counts[term.kept] + row, learnt=root)
+            whole_rows[term.kept].append(_where(numbered, is_state))
+            counts[term.kept] += term.size
         if term.learning:
             parts.append(_where(own._replace(learnt=1 + precisions + first + row), is_state))
             state = np.where(is_state, places[column], -1)
             predictors.append((first + row, state, source, entries.scale))
             first, learnt_so_far = first + term.size, learnt_so_far + pairs[0].size
-        elif term.is_tie:
-            ties.append(_where(own._replace(j=count + row), is_state))
-            count += term.size
 
-    whole, tied = (Parts._make(map(np.concatenate, zip(*x, strict=True))) for x in (parts, ties))
-    in_q = whole.j != ONE
-    ordered = analyse(n, whole.i[in_q], whole.j[in_q], most_operations)
-    sides = n + ordered.pattern.row.size
+    whole, long, tied = (
+        Parts._make(map(np.concatenate, zip(*x, strict=True)))
+        for x in (parts, *whole_rows.values())
+    )
+    in_q, count = whole.j != ONE, counts[Kept.TIE]
+    seen = sparse.csr_array((np.ones(long.i.size), (long.j, long.i)), (counts[Kept.LONG], n))
+    i, j = map(np.append, (whole.i[in_q], whole.j[in_q]), (seen.T @ seen).nonzero())
+    ordered = analyse(n, i, j, most_operations)
+    vectors, in_vectors = ordered.vectors(long.j, long.i)
+    factor = n + ordered.pattern.row.size
+    sides = factor + vectors.row.size
     number = sides + count * n + ordered.place[whole.i]
     number[in_q] = ordered.entry(whole.i[in_q], whole.j[in_q])
-    number = np.append(number, sides + tied.j * n + ordered.place[tied.i])
-    learnt, source, scale = map(np.concatenate, zip(whole[2:], tied[2:], strict=True))
+    number = np.concatenate([number, factor + in_vectors, sides + tied.j * n + ordered.place[tied.i]])
+    learnt, source, scale = map(np.concatenate, zip(whole[2:], long[2:], tied[2:], strict=True))
     size = sides + (count + 1) * n
     keys, part = np.unique(source * size + number, return_inverse=True)
-    if ordered.operations + keys.size + tape.size > most_operations:
+    if ordered.operations + outers + keys.size + tape.size > most_operations:
         raise FillError
+    source, number = np.divmod(keys, size)
+    order, runs = _in_runs(source, number)
+    part = np.argsort(order)[part]
     kinds = tuple(term.learning for term in terms if term.learning)
     left, right = np.hstack(tape.factors)
     return Blueprint(
-        *(places[np.argsort(ordered.place)], pool_size, 0, none, ordered.pattern, count),
-        *(left, right, keys % size, keys // size),
-        sparse.csr_array((scale, (part, learnt)), (keys.size, 1 + precisions + ends[-1])),
+        *(places[np.argsort(ordered.place)], pool_size, 0, none, ordered.pattern, vectors, count),
+        *(left, right, number[order], source[order], runs),
+        sparse.csr_array((scale, (part, learnt)), (keys.size, 1 + 2 * precisions + ends[-1])),
         Predictors(ends, kinds, nudges, *map(np.concatenate, zip(*predictors, strict=True))),
     )
+
+
+def _in_runs(source: Index, number: Index) -> tuple[Index, Index]:
+    """An order of parts that are sorted by source, and its `Recipe.runs`."""
+    counts = np.bincount(source, minlength=1)
+    is_long = counts >= LONG_RUN
+    is_long[0] = True  # the constant ones
+    rank = np.where(is_long[source], source, counts.size + number)
+    return np.argsort(rank, kind="stable"), np.cumsum(counts[is_long]) - counts[0]
 
 
 def _where(parts: Parts, chosen: Array) -> Parts:
@@ -121,10 +145,11 @@ def _products(
 ) -> Parts:
     """Of each entry on the left with each on the right in its row."""
     (left, right), is_square = term.sides, term.right is None
-    chosen = np.flatnonzero(left.column == ONE) if term.is_tie else np.arange(left.row.size)
+    is_paired = term.kept == Kept.PAIRS  # or else only the products with a constant are wanted
+    chosen = np.flatnonzero((left.column == ONE) | is_paired)
     order = np.argsort(right.row, kind="stable")
     begin, end = (np.searchsorted(right.row[order], left.row[chosen], x) for x in ("left", "right"))
-    if is_square and not term.is_tie:
+    if is_square and is_paired:
         begin = np.argsort(order)  # each pair once
     a, b = ranges(begin, end)
     a, b = chosen[a], order[b]

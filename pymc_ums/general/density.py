@@ -167,8 +167,8 @@ def read(model: Model, missing: Collection[Variable] = ()) -> Density:
         largest = max(model.free_RVs, key=lambda x: point[model.rvs_to_values[x].name].size)
         reason = f"the model has {total:,} unknowns, and the limit is {MOST_UNKNOWNS:,}"
         raise refusals.refusal(largest, f"{reason}. Use coarser regions or periods")
-    variables = [
-        pt.tensor(x.name, dtype=x.dtype, shape=value.shape)
+    variables = [  # pt.tensor would try to read a name such as "1|group" as a dtype
+        TensorType(x.dtype, value.shape)(x.name)
         for x, value in zip(model.value_vars, start, strict=True)
     ]
     try:

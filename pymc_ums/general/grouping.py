@@ -2,8 +2,11 @@
 
 from collections.abc import Collection, Sequence
 from functools import cache
+from itertools import compress
 
+import numpy as np
 from pytensor.graph.basic import Variable
+from scipy.sparse.csgraph import shortest_path
 
 from pymc_ums.core.hamiltonian.transport import MOST_LAYERS
 from pymc_ums.general.density import Density
@@ -37,10 +40,10 @@ class Grouping:
                 groups.append(home := [])
             home.append(x)
         layers = []
-        while groups:  # take those on which no other's squares depend, as far as they agree
-            free = [g for g in groups if not any(self._sets(g, h) for h in groups if h is not g)]
-            layers.append(layer := [*(free or groups)[0]])
-            for group in free[1:]:
+        while groups:  # take the innermost, as far as they agree
+            first, *others = self._innermost(groups)
+            layers.append(layer := [*first])
+            for group in others:
                 if all(x not in apart and self._agree(layer, x) for x in group):
                     layer += group
             groups = [g for g in groups if g[0] not in layer]
@@ -50,6 +53,12 @@ class Grouping:
                 homes = (g for g in layers if self._agree(g, x) and self._only_shifts(g, x))
                 next(homes, []).append(x)
         return layers[:MOST_LAYERS]
+
+    def _innermost(self, groups: Sequence[Group]) -> list[Group]:
+        """Those on which no other's squares depend, but by turns, as factors and loadings do."""
+        sets = np.array([[g is not h and self._sets(g, h) for h in groups] for g in groups])
+        reaches = np.isfinite(shortest_path(sets, unweighted=True))
+        return list(compress(groups, ~np.any(reaches & ~reaches.T, axis=1)))
 
     def _in_weight(self, square: Square) -> set[Variable]:
         """The variables that only scale a square."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,14 @@ MOST_TIES = 32
 MOST_ENTRIES = 3_000_000  # of one term
 
 
+class Kept(Enum):
+    """How the products of each row's states are kept."""
+
+    PAIRS = auto()  # one by one, with like ones added up
+    LONG = auto()  # as the row, which is multiplied out at each gradient
+    TIE = auto()  # as the row, beside the factor
+
+
 class Rows(NamedTuple):
     """Row r adds ``-weight[r] left[r] right[r] / 2`` to the log density."""
 
@@ -32,7 +41,7 @@ class Rows(NamedTuple):
     left: Entries
     right: Entries | None  # None if it is `left`
     weight: Entries | None = None  # None for 1
-    is_tie: bool = False  # then `left` holds the root of the weight
+    kept: Kept = Kept.PAIRS  # or else `left` holds the root of the weight
     learning: Learning | None = None  # of a factor for the weight, and of a linear term
 
     @property
@@ -41,7 +50,7 @@ class Rows(NamedTuple):
         if self.learning == Learning.DENSE:
             return self.left.row.size**2
         left, right = (np.bincount(x.row, minlength=self.size) for x in self.sides)
-        return int(left.sum() if self.is_tie else left @ right // (1 + (self.right is None)))
+        return int(left.sum() if self.kept == Kept.TIE else left @ right // (1 + (self.right is None)))
 
     @property
     def sides(self) -> tuple[Entries, Entries]:
@@ -74,7 +83,9 @@ class Reader:
 
     def predictor(self, x: Variable, learning: Learning) -> Rows:
         """With pseudo-data to be learnt."""
-        return Rows(self._size(x), self._entries(x, self._size(x)), None, learning=learning)
+        entries = self._entries(x, size := self._size(x))
+        is_long = learning == Learning.DIAGONAL and _is_long(entries, size)
+        return Rows(size, entries, None, None, Kept.LONG if is_long else Kept.PAIRS, learning)
 
     def square(self, square: Square, logp: Variable) -> Rows:
         """With a weight that follows the outer variables."""
@@ -89,11 +100,13 @@ class Reader:
         size = self._size(left)
         entries = self._entries(left, size)
         longest = np.bincount(entries.row[entries.column != ONE]).max(initial=0)
-        if longest > LONG and self._ties + size <= MOST_TIES:
-            self._ties += size
-            entries = self._pool.scaled(entries, pt.sqrt(weight), np.arange(size))
-            return Rows(size, entries, None, Entries.of(np.arange(size), ONE), is_tie=True)
-        return Rows(size, entries, None, self._pool.constant(weight))
+        is_tie = longest > LONG and self._ties + size <= MOST_TIES
+        if not (is_tie or _is_long(entries, size)):
+            return Rows(size, entries, None, self._pool.constant(weight))
+        self._ties += size * is_tie
+        entries = self._pool.scaled(entries, pt.sqrt(weight), np.arange(size))
+        ones = Entries.of(np.arange(size), ONE)
+        return Rows(size, entries, None, ones, Kept.TIE if is_tie else Kept.LONG)
 
     def _size(self, x: Variable) -> int:
         return int(np.size(self._pool.value_of(x)))
@@ -154,6 +167,13 @@ class Reader:
             if own.size:
                 parts.append(x.ravel() if own.size == self._size(x) else x.ravel()[own])
         return self._centred(pt.concatenate(parts)) if parts else None
+
+
+def _is_long(x: Entries, rows: int) -> bool:
+    """Are the rows long, and each with factors of its own, as those of a covariance's root are?"""
+    if x.row.size < LONG * rows or not x.factors.any():
+        return False
+    return 4 * x._replace(row=0 * x.row, scale=np.ones(x.row.size)).merged().row.size > x.row.size
 
 
 def _each(rows: Rows, change: Callable[[Entries], Entries]) -> Rows:

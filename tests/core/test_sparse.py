@@ -8,13 +8,13 @@ from hypothesis import strategies as st
 from pymc_ums.core.gaussian import patterns, sparse
 
 
-def factorised(matrix, mask):
+def factorised(matrix, mask, x):
     i, j = np.nonzero(np.tril(mask))
     ordered, n = patterns.analyse(len(matrix), i, j, 10**6), len(matrix)
     numbers = np.zeros(n + ordered.pattern.row.size)
     numbers[ordered.entry(i, j)] = matrix[i, j]
-    sparse.factorise(ordered.pattern, numbers[:n], numbers[n:], np.empty(n))
-    return ordered, numbers[:n], numbers[n:]
+    sparse.factorise(ordered.pattern, numbers[:n], numbers[n:], x := x.copy(), np.empty(n))
+    return ordered, numbers[:n], numbers[n:], x
 
 
 @settings(max_examples=60, deadline=None, derandomize=True)
@@ -25,7 +25,8 @@ def test_against_dense_algebra(n, share, seed):
     mask = mask | mask.T | np.eye(n, dtype=bool)
     matrix, change = ((x + x.T) * mask for x in rng.normal(size=(2, n, n)))
     matrix += (0.5 - np.linalg.eigvalsh(matrix)[0]) * np.eye(n)
-    ordered, diagonal, lower = factorised(matrix, mask)
+    x, shift = rng.normal(size=(2, n))
+    ordered, diagonal, lower, solved = factorised(matrix, mask, x)
     pattern, order = ordered.pattern, np.argsort(ordered.place)
     column = np.repeat(np.arange(n), np.diff(pattern.start))
     unit = np.eye(n)
@@ -34,8 +35,8 @@ def test_against_dense_algebra(n, share, seed):
     counts = np.diff(pattern.start).astype(int)
     assert ordered.operations == (counts * (counts + 1) // 2).sum()
 
-    x = rng.normal(size=n)
     inverse = np.linalg.inv(unit)
+    np.testing.assert_allclose(solved, inverse @ x, atol=1e-9)
     for kernel, dense in [
         (sparse.solve, inverse),
         (sparse.solve_transposed, inverse.T),
@@ -44,12 +45,40 @@ def test_against_dense_algebra(n, share, seed):
         kernel(pattern, lower, y := x.copy())
         np.testing.assert_allclose(y, dense @ x, atol=1e-9)
 
-    weights = rng.normal(size=n + lower.size)
-    ends = [np.concatenate(factorised(matrix + h * change, mask)[1:]) for h in (1e-6, -1e-6)]
+    for back, dense in (sparse.solve_back, inverse), (sparse.solve_transposed_back, inverse.T):
+        back(pattern, lower, dense @ x, d_lower := 0 * lower, d_x := shift.copy())
+        np.testing.assert_allclose(d_x, dense.T @ shift, atol=1e-9)
+        d_unit = -np.outer(d_x, dense @ x)
+        d_unit = d_unit if dense is inverse else d_unit.T
+        np.testing.assert_allclose(d_lower, d_unit[pattern.row, column], atol=1e-9)
+
+    weights, steps = rng.normal(size=2 * n + lower.size), (1e-6, -1e-6)
+    ends = [np.concatenate(factorised(matrix + h * change, mask, x + h * shift)[1:]) for h in steps]
     expected = weights @ (ends[0] - ends[1]) / 2e-6
-    sparse.factorise_back(pattern, diagonal, lower, weights[:n], weights[n:])
+    sparse.factorise_back(pattern, (diagonal, lower, solved), tuple(np.split(weights, [n, -n])))
     i, j = np.nonzero(np.tril(mask))
-    assert weights[ordered.entry(i, j)] @ change[i, j] == pytest.approx(expected, 1e-5, 1e-6)
+    found = weights[ordered.entry(i, j)] @ change[i, j] + weights[-n:] @ shift
+    assert found == pytest.approx(expected, 1e-5, 1e-6)
+
+
+@settings(max_examples=30, deadline=None, derandomize=True)
+@given(st.integers(1, 20), st.floats(0, 1), st.integers(0, 2**32 - 1))
+def test_outer_products_against_dense_algebra(n, share, seed):
+    rng = np.random.default_rng(seed)
+    rows = rng.normal(size=(4, n)) * (rng.random((4, n)) < share)
+    i, j = np.nonzero(np.tril((rows != 0).T @ (rows != 0)))
+    ordered = patterns.analyse(n, i, j, 10**6)
+    vectors, places = ordered.vectors(*np.nonzero(rows))
+    values, numbers = np.zeros(places.size), np.zeros(n + ordered.pattern.row.size)
+    values[places] = rows[rows != 0]
+    sparse.add_outers(vectors, values, numbers[:n], numbers[n:])
+    np.testing.assert_allclose(numbers[ordered.entry(i, j)], (rows.T @ rows)[i, j], atol=1e-12)
+
+    weights, d_matrix = rng.normal(size=numbers.size), np.zeros((n, n))
+    d_matrix[i, j] = weights[ordered.entry(i, j)]
+    sparse.add_outers_back(vectors, values, d_values := values + 1, weights[:n], weights[n:])
+    expected = rows @ (d_matrix + d_matrix.T)
+    np.testing.assert_allclose(d_values[places], expected[rows != 0], atol=1e-12)
 
 
 def test_a_shuffled_band_and_a_grid_fill_little():

@@ -191,3 +191,25 @@ def precision_matrix():
 def less_its_mean():
     u = pm.GaussianRandomWalk("u", 0, pm.HalfNormal("sd"), init_dist=pm.Normal.dist(), shape=36)
     pm.Poisson("y", pt.exp(u - u.mean()), observed=np.resize(COUNTS, 36))
+
+
+@kind("f_rotated_ intercept")
+def gaussian_process():
+    """Each row of its covariance's root is long."""
+    cov = pm.gp.cov.Matern32(1, pm.LogNormal("length", 1, 0.5))
+    f = pm.gp.Latent(cov_func=cov).prior("f", X=np.arange(36.0)[:, None])
+    pm.Poisson("y", pt.exp(pm.Normal("intercept") + f), observed=np.resize(COUNTS, 36))
+
+
+@kind("f", "loadings", "h")
+def factors_and_many_loadings():
+    """Each sets the other's squares, and the log variances set both."""
+    h = ums.LatentAR1("h", 0, 0.8, pm.HalfNormal("sd"), shape=(4, 6))
+    mean = pm.Normal("loadings", 1, pm.HalfNormal("spread"), shape=(4, 2)) @ pm.Normal("f", shape=(2, 6))
+    pm.Normal("y", mean, pt.exp(h / 2), observed=np.resize(COUNTS, (4, 6)))
+
+
+@kind("1|group float")
+def names_as_in_bambi():
+    effects = pm.Normal("1|group", 0, pm.HalfNormal("1|group_sigma"), shape=N)
+    counts(pm.Normal("float") + effects)

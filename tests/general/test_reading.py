@@ -62,10 +62,11 @@ def test_the_density_is_the_models_times_the_jacobian(monkeypatch, name):
     assert density == pytest.approx(logp + np.linalg.slogdet(slopes[:, 1:])[1], abs=1e-5)
 
 
-@pytest.mark.parametrize("prior", ["ICAR", "CAR", "precision", "walk", "volatile"])
+@pytest.mark.parametrize("prior", ["ICAR", "CAR", "precision", "walk", "volatile", "root"])
 def test_a_gaussian_posterior_is_whitened_exactly(prior):
     """At any parameters, and not only those at which the layer was fitted."""
     n, y = 36, np.resize(COUNTS, 36)
+    lags = np.cos(np.outer(range(n), range(n)))
     with pm.Model() as model:
         sd = pm.HalfNormal("sd")
         u = {
@@ -74,6 +75,7 @@ def test_a_gaussian_posterior_is_whitened_exactly(prior):
             "precision": lambda: pm.MvNormal("u", np.ones(n), tau=sd * (3 * np.eye(n) - ring(n))),
             "walk": lambda: (0.1 + sd * pm.Normal("u", shape=n)).cumsum(),
             "volatile": lambda: (sd ** np.cos(np.arange(n)) * pm.Normal("u", shape=n)).cumsum(),
+            "root": lambda: np.tril(np.ones((n, n))) * sd**lags @ pm.Normal("u", shape=n),
         }[prior]()
         pm.Normal("y", pm.Normal("intercept") + u, pm.HalfNormal("noise"), observed=y)
     target, y = begun(model)

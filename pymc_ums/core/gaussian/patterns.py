@@ -32,6 +32,13 @@ class Ordered(NamedTuple):
         keys = np.repeat(np.arange(size), np.diff(start)) * size + row
         return np.where(low == high, low, size + np.searchsorted(keys, low * size + high))
 
+    def vectors(self, vector: Index, state: Index) -> tuple[Pattern, Index]:
+        """Lay out sparse vectors for `sparse.add_outers`, and give each element's place."""
+        size, own = self.place.size, (x.astype(np.intp) for x in self.pattern[:2])
+        keys, places = np.unique(vector * size + self.place[state], return_inverse=True)
+        start = np.searchsorted(keys // size, np.arange(vector.max(initial=-1) + 2))
+        return _laid_out(start, keys % size, *own), places
+
 
 def analyse(size: int, i: Index, j: Index, most_operations: int) -> Ordered:
     """For a precision with entries at (i, j), the cheaper of a band and a minimum-degree order.
@@ -43,19 +50,36 @@ def analyse(size: int, i: Index, j: Index, most_operations: int) -> Ordered:
     graph = sparse.csr_array((np.ones(both[0].size, bool), both), (size, size))
     best = None
     for order in _orders(graph):
-        ordered = graph[order][:, order]
-        arrays = ordered.indptr.astype(np.intp), ordered.indices.astype(np.intp)
-        parent, counts, operations = _count(*arrays, most_operations)
+        parent, _, operations = _count(*_permuted(graph, order), most_operations)
         if operations <= most_operations:
-            best, most_operations = (order, arrays, parent, counts), operations
+            best, most_operations = order[_by_height(parent)], operations
     if best is None:
         raise FillError
-    order, arrays, parent, counts = best
+    arrays = _permuted(graph, best)
+    parent, counts, _ = _count(*arrays, most_operations)
     start = np.append(0, np.cumsum(counts))
     row = _rows(*arrays, parent, start)
-    run, targets = _products(start, row, most_operations)
-    pattern = Pattern(start.astype(np.uint32), row.astype(np.uint32), run, targets)
-    return Ordered(np.argsort(order), pattern, most_operations)
+    return Ordered(np.argsort(best), _laid_out(start, row, start, row), most_operations)
+
+
+def _laid_out(start: Index, row: Index, columns: Index, rows: Index) -> Pattern:
+    """For products that go to the factor which has those ``columns`` and ``rows``."""
+    counts = np.diff(start)
+    run, targets = _products(start, row, columns, rows, int(counts @ counts) // 2)
+    return Pattern(start.astype(np.uint32), row.astype(np.uint32), run, targets)
+
+
+def _permuted(graph: sparse.csr_array, order: Index) -> tuple[Index, Index]:
+    ordered = graph[order][:, order]
+    return ordered.indptr.astype(np.intp), ordered.indices.astype(np.intp)
+
+
+def _by_height(parent: Index) -> Index:
+    """The elimination tree's leaves first. The fill is the same, but columns wait less."""
+    height = [0] * (parent.size + 1)
+    for j, above in enumerate(parent.tolist()):
+        height[above] = max(height[above], height[j] + 1)
+    return np.argsort(height[:-1], kind="stable")
 
 
 def _orders(graph: sparse.csr_array) -> list[Index]:
@@ -105,14 +129,16 @@ def _rows(start: Index, neighbour: Index, parent: Index, columns: Index) -> Inde
 
 
 @kernel
-def _products(start: Index, row: Index, operations: int) -> tuple[Array, Array]:
+def _products(
+    start: Index, row: Index, columns: Index, rows: Index, operations: int
+) -> tuple[Array, Array]:
     run, targets, used = np.zeros(row.size, np.int64), np.empty(operations, np.uint32), 0
     for j in range(start.size - 1):
         end = start[j + 1]
         for a in range(start[j], end - 1):
-            target, count = start[row[a]], end - a - 1
+            target, count = columns[row[a]], end - a - 1
             for b in range(count):
-                while row[target] != row[a + 1 + b]:
+                while rows[target] != row[a + 1 + b]:
                     target += 1
                 targets[used + b] = target
             if target - targets[used] == count - 1:

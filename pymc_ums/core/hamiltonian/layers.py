@@ -27,6 +27,7 @@ class Numbers(NamedTuple):
     flat: Array
     diagonal: Array  # of Q, and then D
     lower: Array  # of Q, and then of L
+    long: Array  # the long rows, whose outer products are added to Q
     sides: Array  # the ties and g, and then L⁻¹ times each
 
 
@@ -39,6 +40,7 @@ class Recipe(NamedTuple):
     number: Array  # of each other part,
     source: Array  # its place on the tape,
     scale: Array  # and its multiplier
+    runs: Array  # the parts begin with long runs of one source each: where those begin and end
 
 
 class Layer(NamedTuple):
@@ -50,6 +52,7 @@ class Layer(NamedTuple):
     seeds: int  # from this place in the workspace,
     parents: Array  # to these
     pattern: Pattern
+    long: Pattern  # of the long rows
     recipe: Recipe
     tape: Array  # (2, length): values, and the gradient in them
     numbers: tuple[Numbers, Numbers]  # likewise
@@ -60,9 +63,9 @@ class Layer(NamedTuple):
 @in_place
 def prepare(layer: Layer, workspace: Array) -> float:
     """Factorise the approximation. Return the log determinant of `colour`, or NaN."""
-    n, (left, right, base, number, source, scale) = layer.states.size, layer.recipe
+    n, (left, right, base, number, source, scale, runs) = layer.states.size, layer.recipe
     tape, sides, root = layer.tape[0], layer.sides[0], layer.scratch[0]
-    numbers, diagonal, lower, unscaled = layer.numbers[0]
+    numbers, diagonal, lower, long, unscaled = layer.numbers[0]
     if layer.pool and not call(layer.pool, workspace, tape[1:]):
         return np.nan
     products = tape[tape.size - left.size :]
@@ -70,15 +73,21 @@ def prepare(layer: Layer, workspace: Array) -> float:
         products[k] = tape[left[k]] * tape[right[k]]
     for k in range(U(base.size)):
         numbers[k] = base[k]
-    for k in range(U(scale.size)):
+    for r in range(runs.size - 1):
+        shared = tape[source[runs[r]]]
+        for k in range(U(runs[r]), U(runs[r + 1])):
+            numbers[number[k]] += scale[k] * shared
+    for k in range(U(runs[-1]), U(scale.size)):
         numbers[number[k]] += scale[k] * tape[source[k]]
 
-    sparse.factorise(layer.pattern, diagonal, lower, root)
+    sparse.add_outers(layer.long, long, diagonal, lower)
+    sparse.factorise(layer.pattern, diagonal, lower, unscaled[-1], root)
     for j in range(U(n)):
         root[j] = 1 / np.sqrt(diagonal[j])
     for r in range(len(sides)):
         solved, side = unscaled[r], sides[r]
-        sparse.solve(layer.pattern, lower, solved)
+        if r < len(sides) - 1:
+            sparse.solve(layer.pattern, lower, solved)
         for j in range(U(n)):
             side[j] = root[j] * solved[j]
     log_determinant = _log_product(root[:n])
@@ -128,13 +137,14 @@ def pull_back(layer: Layer, workspace: Array, gradient: Array, d_u: Array) -> bo
     """
     n, pattern, sides, d_sides = layer.states.size, layer.pattern, layer.sides[0], layer.sides[1]
     root, y, x = layer.scratch[0], layer.scratch[1][:n], layer.scratch[2][:n]
-    (_, diagonal, lower, unscaled), (_, d_diagonal, d_lower, d_unscaled) = layer.numbers
+    _, diagonal, lower, long, unscaled = layer.numbers[0]
+    _, d_diagonal, d_lower, d_long, d_unscaled = layer.numbers[1]
     for j in range(U(n)):
         d_u[j] = gradient[layer.states[j]]
-    sparse.solve(pattern, lower, d_u)
     if layer.pull:
-        d_lower[:] = 0.0
-        sparse.subtract_outer(pattern, d_lower, x, d_u)
+        sparse.solve_transposed_back(pattern, lower, x, d_lower, d_u)
+    else:
+        sparse.solve(pattern, lower, d_u)
     for j in range(U(n)):
         d_diagonal[j] = d_u[j] * y[j]  # for now, the gradient in the root
         d_u[j] *= root[j]
@@ -156,26 +166,27 @@ def pull_back(layer: Layer, workspace: Array, gradient: Array, d_u: Array) -> bo
         for j in range(U(n)):
             d_diagonal[j] += d_side[j] * solved[j]
             d_solved[j] = d_side[j] * root[j]
-        sparse.solve_transposed(pattern, lower, d_solved)
-        sparse.subtract_outer(pattern, d_lower, d_solved, solved)
+        if r < ties:
+            sparse.solve_back(pattern, lower, solved, d_lower, d_solved)
     for j in range(U(n)):
         d_diagonal[j] = -0.5 * root[j] ** 2 * (root[j] * d_diagonal[j] + 1)
-    sparse.factorise_back(pattern, diagonal, lower, d_diagonal, d_lower)
+    results, slopes = (diagonal, lower, unscaled[ties]), (d_diagonal, d_lower, d_unscaled[ties])
+    sparse.factorise_back(pattern, results, slopes)
+    sparse.add_outers_back(layer.long, long, d_long, d_diagonal, d_lower)
     return _to_parents(layer, workspace, gradient)
 
 
 @helper
 def _to_parents(layer: Layer, workspace: Array, gradient: Array) -> bool:
-    left, right, _, number, source, scale = layer.recipe
+    left, right, _, number, source, scale, runs = layer.recipe
     tape, d_tape, out = layer.tape[0], layer.tape[1], layer.scratch[2]
     d_numbers = layer.numbers[1].flat
     d_tape[:] = 0.0
-    place, total = U(0), 0.0  # the parts are sorted by source, so a sum stays in a register
-    for e in range(U(scale.size)):
-        if source[e] != place:
-            d_tape[place], place, total = total, U(source[e]), 0.0
-        total += scale[e] * d_numbers[number[e]]
-    d_tape[place] = total
+    for r in range(runs.size - 1):
+        run = slice(runs[r], runs[r + 1])
+        d_tape[source[runs[r]]] = _gathered_dot(scale[run], d_numbers, number[run])
+    for k in range(U(runs[-1]), U(scale.size)):
+        d_tape[source[k]] += scale[k] * d_numbers[number[k]]
     first = U(tape.size - left.size)
     for back in range(U(left.size)):
         k = U(left.size) - ONE - back
@@ -208,6 +219,21 @@ def dot(a: Array, b: Array) -> float:
     for j in range(U(a.size)):
         total += a[j] * b[j]
     return total
+
+
+@helper
+def _gathered_dot(a: Array, b: Array, index: Array) -> float:
+    """Of a and ``b[index]``, in four sums that do not wait for each other."""
+    first = second = third = fourth = 0.0
+    whole = U(a.size - a.size % 4)
+    for j in range(U(0), whole, U(4)):
+        first += a[j] * b[index[j]]
+        second += a[j + U(1)] * b[index[j + U(1)]]
+        third += a[j + U(2)] * b[index[j + U(2)]]
+        fourth += a[j + U(3)] * b[index[j + U(3)]]
+    for j in range(whole, U(a.size)):
+        first += a[j] * b[index[j]]
+    return first + second + third + fourth
 
 
 @helper

@@ -6,6 +6,7 @@ For a Gaussian law the two together give the covariance exactly, from very few d
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from pymc_ums.core.hamiltonian.metric import Metric, Stretch
 from pymc_ums.core.numerics.jit import Array
@@ -62,33 +63,29 @@ def _stretch(x: Array, g: Array) -> Stretch:
     if count < GENERAL.fewest_directed or size < 2:
         return Stretch.none()
     split = count if count > 1.5 * size + GENERAL.fewest_directed else 2 * count // 3
-    directions = _directions(x[:split], g[:split])
     fresh = slice(split % count, None)
-    factors = _spread(x[fresh] @ directions.T, g[fresh] @ directions.T, len(x[fresh]) / size)
+    span = np.vstack([part - part.mean(axis=0) for part in (x[:split], g[:split])])
+    if len(span) < size:  # the directions lie in that span, so work in a basis of it
+        squares, vectors = np.linalg.eigh(span @ span.T)
+        kept = squares > 1e-10 * squares[-1]
+        lengths, vectors = np.sqrt(squares[kept]), vectors[:, kept]
+        weights = (vectors / lengths @ _directions(*np.split(vectors * lengths, 2))).T
+    else:
+        span, weights = np.eye(size), _directions(*np.split(span, 2)).T
+    along = (part[fresh] @ span.T @ weights.T for part in (x, g))
+    factors = _spread(*along, draws=len(x[fresh]) / size)
     least = np.log(GENERAL.notable) + (split < count) / np.sqrt(len(x[fresh]))
     kept = np.isfinite(np.log(factors)) & (np.abs(np.log(factors)) > least)
-    return Stretch(np.ascontiguousarray(directions[kept]), factors[kept])
+    directions = np.linalg.qr((weights[kept] @ span).T)[0].T  # orthonormal, despite rounding
+    return Stretch(np.ascontiguousarray(directions), factors[kept])
 
 
 def _directions(x: Array, g: Array) -> Array:
     """The axes of the geometric mean of the draws' covariance and the gradients' inverse one."""
-    x, g = x - x.mean(axis=0), g - g.mean(axis=0)
-    both = np.vstack([x, g])
-    if both.shape[0] < both.shape[1]:
-        squares, vectors = np.linalg.eigh(both @ both.T)
-        kept = squares > 1e-10 * squares[-1]
-        basis = np.linalg.qr(both.T @ (vectors[:, kept] / np.sqrt(squares[kept])))[0]
-    else:
-        basis = np.eye(both.shape[1])
     of_draws, of_gradients = (
-        part.T @ part / len(part) + RIDGE * np.eye(basis.shape[1])
-        for part in (x @ basis, g @ basis)
+        part.T @ part / len(part) + RIDGE * np.eye(part.shape[1]) for part in (x, g)
     )
-    root, inverse = _power(of_gradients, 0.5), _power(of_gradients, -0.5)
-    mean = inverse @ _power(root @ of_draws @ root, 0.5) @ inverse
-    return (basis @ np.linalg.eigh(mean)[1]).T
-
-
-def _power(matrix: Array, power: float) -> Array:
-    values, vectors = np.linalg.eigh(matrix)
-    return (vectors * np.maximum(values, RIDGE**2) ** power) @ vectors.T
+    root = np.linalg.cholesky(of_gradients)
+    squares, vectors = np.linalg.eigh(root.T @ of_draws @ root)
+    half = linalg.solve_triangular(root.T, vectors * np.maximum(squares, RIDGE**2) ** 0.25)
+    return np.linalg.eigh(half @ half.T)[1]

@@ -45,12 +45,14 @@ class Blueprint(NamedTuple):
     seeds: int
     parents: Index
     pattern: Pattern
+    long: Pattern
     ties: int
     left: Index
     right: Index
-    number: Index  # of each part of the numbers, sorted by `source`
+    number: Index  # of each part of the numbers. The constant ones come first,
     source: Index
-    weights: sparse.csr_array  # from a 1, the precisions and the linear terms to the parts' scales
+    runs: Index  # and then `Recipe.runs`
+    weights: sparse.csr_array  # to their scales, from a 1, the precisions, linear terms and roots
     predictors: Predictors
 
 
@@ -103,7 +105,9 @@ class Posterior:
     def load(self, i: int, data: PseudoData) -> None:
         """Give a layer its pseudo-data. The centres must be in the workspace."""
         blueprint, recipe, n = self.blueprints[i], self.layers[i].recipe, data.ridge.size
-        scale = blueprint.weights @ np.concatenate([1.0, *data.precision, data.linear], axis=None)
+        roots = (np.sqrt(np.abs(x)) for x in data.precision)
+        learnt = np.concatenate([1.0, *data.precision, data.linear, *roots], axis=None)
+        scale = blueprint.weights @ learnt
         fixed = scale.size - recipe.scale.size
         recipe.scale[:] = scale[fixed:]
         recipe.base[:] = np.bincount(blueprint.number[:fixed], scale[:fixed], recipe.base.size)
@@ -143,38 +147,41 @@ class Posterior:
         """Of a layer's precision."""
         layer, self.variables[:] = self.layers[i], variables
         layers.prepare(layer, self.workspace)
-        _, _, base, number, source, scale = layer.recipe
-        varying = np.bincount(number, scale * layer.tape[0, source], base.size)
-        return (base + varying)[: layer.states.size]
+        base, number, source, scale = layer.recipe[2:6]
+        numbers = base + np.bincount(number, scale * layer.tape[0, source], base.size)
+        n = layer.states.size
+        return numbers[:n] + np.bincount(layer.long.row, layer.numbers[0].long ** 2, n)
 
 
 def _unsigned(x: Index) -> Array:
     return np.ascontiguousarray(x, np.uint32)
 
 
-def _numbers(size: int, n: int, entries: int) -> Numbers:
-    flat = np.zeros(size)
-    diagonal, lower, sides = np.split(flat, [n, n + entries])
-    return Numbers(flat, diagonal, lower, sides.reshape(-1 if n else 0, n))
+def _numbers(x: Blueprint) -> Numbers:
+    n = x.states.size
+    ends = np.cumsum([n, x.pattern.row.size, x.long.row.size, n * (x.ties + 1)])
+    diagonal, lower, long, sides = np.split(flat := np.zeros(ends[-1]), ends[:-1])
+    return Numbers(flat, diagonal, lower, long, sides.reshape(x.ties + 1, n))
 
 
 def _layer(x: Blueprint, pool: int, pull: int) -> Layer:
-    n, varying = x.states.size, x.source > 0
-    size = n * (x.ties + 2) + x.pattern.row.size
+    n, varying, numbers = x.states.size, x.source > 0, (_numbers(x), _numbers(x))
+    size = numbers[0].flat.size
     parts = _unsigned(x.number[varying]), _unsigned(x.source[varying]), np.zeros(varying.sum())
     return Layer(
-        *(_unsigned(x.states), pool, pull, x.seeds, _unsigned(x.parents), x.pattern),
-        Recipe(_unsigned(x.left), _unsigned(x.right), np.zeros(size), *parts),
+        *(_unsigned(x.states), pool, pull, x.seeds, _unsigned(x.parents), x.pattern, x.long),
+        Recipe(_unsigned(x.left), _unsigned(x.right), np.zeros(size), *parts, _unsigned(x.runs)),
         tape=np.ones((2, 1 + x.pool_size + x.left.size)),
-        numbers=(_numbers(size, n, x.pattern.row.size), _numbers(size, n, x.pattern.row.size)),
+        numbers=numbers,
         sides=np.zeros((2, x.ties + 1, n)),
         scratch=np.zeros((3, max(n, x.parents.size))),
     )
 
 
 _NONE = np.zeros(0, np.intp)
+_EMPTY = Pattern(_unsigned(_NONE), _unsigned(_NONE), _NONE, _unsigned(_NONE))
 _NOTHING = Blueprint(
-    *(_NONE, 0, 0, _NONE, Pattern(_unsigned(_NONE), _unsigned(_NONE), _NONE, _unsigned(_NONE)), 0),
-    *(_NONE, _NONE, _NONE, _NONE, sparse.csr_array((0, 1))),
+    *(_NONE, 0, 0, _NONE, _EMPTY, _EMPTY, 0),
+    *(_NONE, _NONE, _NONE, _NONE, np.zeros(1, np.intp), sparse.csr_array((0, 1))),
     Predictors(_NONE, (), 0, _NONE, _NONE, _NONE, np.zeros(0)),
 )
