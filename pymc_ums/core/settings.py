@@ -1,5 +1,6 @@
 """The constants of tuning, in one record. They bear on speed, and never on exactness."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -128,9 +129,11 @@ class General:
     first_step: float = 0.25
     longest_step: float = 1.1  # three of them make half an orbit
     glides: tuple[float, float, float] = (0.0, 0.5, 0.9)  # shares: no use, on trial, of use
+    detour: float = math.pi  # half an orbit: it changes only the sign of a normal position
     slowest: int = 8  # variables, by which the two kinds of trajectory are compared
     inefficiency: tuple[float, float] = (1.2, 3.0)  # see `hamiltonian.tuning.finish`
-    fewest_trajectories: tuple[int, int] = (1, 4)  # if rough, as tuning seldom sees its tails
+    per_normality: float = 1.5  # over its square: the fewest trajectories of a draw,
+    for_tails: int = 6  # up to these, since tuning seldom sees the tails
     most_trajectories: int = 16
     most_steps: int = 512  # in a draw, beyond which it gets no further trajectory
 

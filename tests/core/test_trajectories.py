@@ -37,7 +37,7 @@ def worst_z(glides, size, travel=trajectories.travel):
     for k, position in enumerate(METRIC.position(starts)):
         points[0, trajectories.POSITION] = position
         trajectories.evaluate(*arguments, 0)
-        slot = travel(rng.random(), course, 3, glides, size, 8).slot
+        slot = travel(rng.random(), course, 3, glides, size, 8, np.pi).slot
         ends[k] = points[slot, trajectories.VARIABLES]
     assert np.mean(np.abs(ends - starts) > 1e-6) > 0.5
     centred = stats.gamma.cdf(np.exp(ends), SHAPE) - 0.5

@@ -11,6 +11,7 @@ from pymc_ums.core.hamiltonian.trajectories import DEEPEST, POSITION, VARIABLES,
 from pymc_ums.core.hamiltonian.tuning import Record, Tuning
 from pymc_ums.core.numerics.jit import Array
 from pymc_ums.core.numerics.pointers import Pinned
+from pymc_ums.core.settings import GENERAL
 
 
 class Resting(NamedTuple):
@@ -47,7 +48,7 @@ class Chain:
         posterior, size = self.posterior, self.posterior.moved.size
         metric = metric_fit.from_gradient(np.zeros(size), np.zeros(size), 0)
         trajectories.evaluate(posterior.transport, metric, posterior.phases, 0)
-        trajectories.travel(0.5, self._pinned(metric), 1, 0.0, 0.1, 1)
+        trajectories.travel(0.5, self._pinned(metric), 1, 0.0, 0.1, 1, 0.0)
 
     def _pinned(self, metric: Metric) -> Pinned:
         if self._course is None or self._course[0] is not metric:
@@ -82,7 +83,7 @@ class Chain:
         if not np.isfinite(phases.log_density[0]):
             return variables, Journey(0, 0.0, 0, 1), memory._replace(resting=None)
         count, depth = (1, learnt.depth) if tune else (learnt.trajectories, DEEPEST)
-        schedule = count, learnt.glides, learnt.step_size, depth
+        schedule = count, learnt.glides, learnt.step_size, depth, GENERAL.detour
         journey = trajectories.travel(rng.random(), self._pinned(learnt.metric), *schedule)
         point, variables = phases.points[journey.slot].copy(), variables.copy()
         variables[posterior.moved], self._last = point[VARIABLES], point

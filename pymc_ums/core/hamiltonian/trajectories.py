@@ -130,9 +130,10 @@ def _glide(
     phases: Phases,
     slot: int,
     size: float,
+    longer: float,
 ) -> Journey:
-    """Propose the point after about a quarter of an orbit."""
-    duration = QUARTER * (2 + 2 * noise.key(key, 1)) / 3
+    """Propose the point after about a quarter of an orbit, or so much ``longer``."""
+    duration = QUARTER * (2 + 2 * noise.key(key, 1)) / 3 + longer
     steps = max(int(min(duration / size + noise.key(key, 2), MOST_STEPS)), 1)
     energy, last, gain = _set_off(noise.key(key, 0), phases, slot), slot, 0.0
     for k in range(steps):
@@ -188,18 +189,26 @@ def _no_u_turn(
 
 @in_place
 def travel(
-    key: float, course: Pinned, count: int, glides: float, step_size: float, deepest: int
+    key: float,
+    course: Pinned,
+    count: int,
+    glides: float,
+    step_size: float,
+    deepest: int,
+    detour: float,
 ) -> Journey:
     """So many trajectories from slot 0, which `evaluate` has filled in. A share are ``glides``.
 
-    ``course`` holds the transport, the metric and the phases.
+    ``course`` holds the transport, the metric and the phases. From the third on, one glide in four
+    is longer by ``detour``, which carries slow parameters far into their tails.
     """
     transport, metric, phases = contents(course)  # type: ignore[call-arg]
     slot, acceptance, steps, divergences, glided = 0, 0.0, 0, 0, 0
     for k in range(count):
         own, size = noise.key(key, 3 * k), 1 + JITTER * (2 * noise.key(key, 3 * k + 1) - 1)
         if noise.key(key, 3 * k + 2) < glides:
-            trip = _glide(own, transport, metric, phases, slot, size * step_size)
+            longer = detour if k % 4 == 2 else 0.0
+            trip = _glide(own, transport, metric, phases, slot, size * step_size, longer)
         else:
             trip = _no_u_turn(own, transport, metric, phases, slot, size * step_size, deepest)
         slot, acceptance, steps = trip.slot, acceptance + trip.acceptance, steps + trip.steps

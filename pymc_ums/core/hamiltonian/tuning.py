@@ -39,6 +39,7 @@ class Tuning(NamedTuple):
     window: tuple[Record, ...]  # recent draws
     is_rough: bool = False  # then it takes shorter steps, and no glides
     is_frozen: bool = False  # see `Posterior.freeze`
+    normality: float = 1.0  # see `Fit`
 
     @property
     def depth(self) -> int:
@@ -96,10 +97,10 @@ def finish(tuning: Tuning) -> Tuning:
     """
     glides, factor = _choose(tuning.window, tuning.is_rough)
     aim, slow = GENERAL.inefficiency
-    trajectories = round(max(factor / aim, (factor / slow) ** 2))
-    trajectories = min(
-        max(trajectories, GENERAL.fewest_trajectories[tuning.is_rough]), GENERAL.most_trajectories
-    )
+    normality = min(tuning.normality, GENERAL.normality if tuning.is_rough else 1.0)
+    for_tails = min(GENERAL.per_normality / max(normality, 0.1) ** 2, GENERAL.for_tails)
+    wanted = max(factor / aim, (factor / slow) ** 2, for_tails)
+    trajectories = min(round(wanted), GENERAL.most_trajectories)
     steps = np.mean([x.journey.steps for x in tuning.window] or [1])
     trajectories = min(trajectories, max(int(GENERAL.most_steps / steps), 1))
     step = float(np.exp(tuning.mean_log_step))
@@ -155,7 +156,8 @@ def _refit(rng: np.random.Generator, posterior: Posterior, tuning: Tuning) -> Tu
     if tuning.draws > GENERAL.early:
         divergent = np.mean([x.journey.divergences for x in tuning.window])
         is_rough = bool(divergent > GENERAL.divergent or not fit.normality > GENERAL.normality)
-        kept = kept._replace(is_rough=is_rough, glides=GENERAL.glides[not is_rough])
+        glides, normality = GENERAL.glides[not is_rough], float(np.nan_to_num(fit.normality))
+        kept = kept._replace(is_rough=is_rough, glides=glides, normality=normality)
     frozen = _frozen(posterior, draws, fit)
     metric, centres = (frozen or fit).metric, draws.mean(axis=0)
     return kept._replace(centres=centres, data=tuple(data), metric=metric, is_frozen=bool(frozen))
