@@ -120,6 +120,7 @@ class General:
     reach: int = 50  # over the number of draws: by how many sds a scale may exceed their sd
     early: int = 30  # draws, in which a tree has no more than
     early_depth: int = 6  # doublings
+    recalled: int = 73  # draws of tuning that an earlier fit stands for
     acceptance: tuple[float, float] = (0.8, 0.9)  # the aim, and that for a rough posterior,
     normality: float = 0.45  # which has less than this, or in which
     divergent: float = 0.02  # this share of trajectories diverge
@@ -133,7 +134,7 @@ class General:
     slowest: int = 8  # variables, by which the two kinds of trajectory are compared
     inefficiency: tuple[float, float] = (1.2, 3.0)  # see `hamiltonian.tuning.finish`
     per_normality: float = 1.5  # over its square: the fewest trajectories of a draw,
-    for_tails: int = 6  # up to these, since tuning seldom sees the tails
+    for_tails: int = 8  # up to these, since tuning seldom sees the tails
     most_trajectories: int = 16
     most_steps: int = 512  # in a draw, beyond which it gets no further trajectory
 
@@ -143,6 +144,7 @@ class Routes:
     """The choice between the two. A cost is the gradients' worth of time in an effective draw."""
 
     most_parameters: int = 20  # that one proposal moves together. Gradients move more better.
+    widest: int = 64  # of a band and its border, beyond which a sparse factor is the cheaper
     sweep_costs: tuple[float, float, float] = (1.0, 2.5, 15.0)  # compiled, plain and skewed
     knotty: int = 2  # the inefficiency of the slowest state, over that of the slowest parameter
     valley: float = 2.0  # of a log-likelihood between two peaks, which gradients do not cross

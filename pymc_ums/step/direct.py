@@ -37,6 +37,7 @@ class DirectRoute:
         self.target, self.translator, self.guard = target, translator, guard
         self.vars, self.path_vars = translator.vars, translator.path_vars
         self.sampler, self._is_probed = SAMPLERS[method](target), True
+        self.earlier: Array | None = None
         self._imputer = Imputer(target.structure, target.leaves) if target.leaves else None
         names, missing = (
             translator.respelling.original.values_to_rvs,
@@ -59,6 +60,10 @@ class DirectRoute:
         """Compile the kernels, which each worker process would otherwise do for itself."""
         with announcing(), np.errstate(all="ignore"):
             type(self.sampler)(self.target).rehearse()
+
+    def recall(self, points: Sequence[PointType]) -> None:
+        """Let tuning start from draws of some variables, given fewer data."""
+        self.earlier = np.array([self.target.pack(self.target.point | x) for x in points])
 
     def is_due(self, memory: Memory | None) -> bool:
         """For `refreshed`. A chain that goes on leaves new data of a plain path to its guard."""
@@ -107,6 +112,7 @@ class DirectRoute:
     ) -> tuple[PointType, DrawInfo, Memory, Written | None]:
         """The next point, with its keys in the same order."""
         target, inner = self.target, self.translator.inward(point, written)
+        self.sampler.earlier = self.earlier
         state, info, memory = self.sampler.draw(
             rng, memory, target.pack(inner), target.states_at(inner), tune
         )

@@ -37,6 +37,7 @@ class GeneralRoute:
         self._model, self._options = model, compile_kwargs
         self._allowed = {rv.name for rv in allowed}
         self._chain: Chain | None = None
+        self._earlier: Array | None = None
         self._read(needs_latent)
         target, values = self.target, model.rvs_to_values
         own = [x for rv, x in values.items() if x.name in target.moved or rv.name in target.missing]
@@ -67,6 +68,11 @@ class GeneralRoute:
             self._check(start, self.target.pack(start, np.random.default_rng(0)))
             Chain(self.target.posterior).rehearse()
 
+    def recall(self, points: Sequence[PointType]) -> None:
+        """Let tuning start from draws of some variables, given fewer data."""
+        unknown = np.full(self.target.posterior.variables.size, np.nan)
+        self._earlier = np.array([self.target.with_values(unknown, x) for x in points])
+
     def describe(self) -> str:
         """What it whitens, for the log."""
         if self.target.problem:
@@ -93,7 +99,7 @@ class GeneralRoute:
     ) -> tuple[PointType, Journey, Memory, Written]:
         """The next point, with its keys in the same order."""
         target = self.target
-        self._chain = self._chain or Chain(target.posterior)
+        self._chain = self._chain or Chain(target.posterior, self._earlier)
         is_ours = memory and memory.resting and written and np.array_equal(_flat(point), written[0])
         variables = written.new[0] if is_ours and written else target.pack(point, rng)
         variables, journey, memory = self._chain.draw(rng, memory, variables, tune)

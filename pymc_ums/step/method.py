@@ -317,4 +317,10 @@ class UnifiedMixtureStep(BlockedStep):
         return (lambda stats: {stat: stats[stat] for stat in PROGRESS_COLUMNS},)
 
 
+def recall(step: UnifiedMixtureStep | CompoundStep, points: Sequence[PointType]) -> None:
+    """Let a new step's tuning start from draws of some value variables, given fewer data."""
+    for part in getattr(step, "methods", [step]):
+        cast(Route, part._direct or part._general).recall(points)
+
+
 automatic.register(UnifiedMixtureStep)

@@ -162,6 +162,8 @@ def _against(model: Model, parts: Sequence[DirectRoute], rest: Sequence[Variable
         layout, structure = target.layout, target.structure
         if layout.shared.size > ROUTES.most_parameters:
             return f"the model has {layout.shared.size} parameters"
+        if layout.shared.size and target.width > ROUTES.widest:  # or else one factor serves
+            return f"{target.width} of the model's states bear on each other"
         by_series = {target.name_of(i) for i in layout.series[:1].ravel().tolist()}
         for rv in target.own:
             if rv.name in by_series and _has_hyperprior(structure, rv):

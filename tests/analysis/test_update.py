@@ -12,6 +12,7 @@ from scipy import special, stats
 import pymc_ums as ums
 from pymc_ums.analysis.fitted.draws import Draws
 from pymc_ums.analysis.updating import reweighting, updates
+from pymc_ums.core.settings import GENERAL
 from pymc_ums.many.storage import load_trace
 from tests import checks
 from tests.step.models import QUIET
@@ -212,6 +213,30 @@ def counts(y, kind):
             h = pm.RandomWalk("h", innovation_dist=step, init_dist=start, steps=len(y) - 1)
         pm.Poisson("y", pt.exp(h), observed=y)
     return model
+
+
+@pytest.mark.parametrize("kind", ["vector", "general"])
+def test_mcmc_keeps_what_the_earlier_fit_learnt(monkeypatch, kind):
+    """With no tuning to speak of, the moves already have the scale of the earlier draws."""
+    learnt, finish = [], ums.UnifiedMixtureStep.stop_tuning
+
+    def noted(step):
+        learnt.append(step.general or step.memory)
+        finish(step)
+
+    y = np.random.default_rng(0).poisson(np.exp(2 + np.sin(np.arange(42) / 4)))
+    idata = fit(counts(y[:40], kind), 300, chains=1)
+    centre = (log_sigma := np.log(idata.posterior["sigma"].to_numpy())).mean()
+    idata.posterior["sigma"].data = np.exp(centre + 3 * (log_sigma - centre))
+    monkeypatch.setattr(updates, "TUNING", (1,))
+    monkeypatch.setattr(ums.UnifiedMixtureStep, "stop_tuning", noted)
+    updated(idata, counts(y, kind))
+    tuning = learnt[0].tuning
+    if kind == "general":
+        assert tuning.draws > GENERAL.recalled
+        assert tuning.centres[0] == pytest.approx(centre, abs=1.5 * log_sigma.std())
+    else:
+        assert tuning.plans[0].block.proposal.sd[0, 0] > 2 * log_sigma.std()
 
 
 @pytest.mark.slow

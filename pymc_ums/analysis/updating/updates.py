@@ -9,16 +9,20 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 from pymc import Model
+from pymc.initial_point import make_initial_point_fn
+from pytensor.graph.basic import Variable
 
 from pymc_ums.analysis.fitted.draws import Draws, Seed, Trace, group
+from pymc_ums.analysis.fitted.evaluation import on_numpy
 from pymc_ums.analysis.fitted.variables import given_model
 from pymc_ums.analysis.updating import growth, reweighting
 from pymc_ums.analysis.updating.reweighting import ORIGIN, Reweighted
-from pymc_ums.step import UnifiedMixtureStep
 from pymc_ums.step.checksum import STATISTIC
+from pymc_ums.step.method import UnifiedMixtureStep, recall
 
 _log = logging.getLogger("pymc.ums")
-TUNING = (300, 1000)  # draws: from the earlier posterior, and then if that was too little
+TUNING = (150, 1000)  # draws: from the earlier posterior, and then if that was too little
+RECALLED = 400  # earlier draws
 MOST_INEFFICIENCY, FEWEST_EFFECTIVE = 10, 100
 MOST_JUDGED = 20  # elements of each variable
 
@@ -115,20 +119,16 @@ def _assembled(
 
 
 def _moved(rng: np.random.Generator, model: Model, draws: Draws) -> Trace:
-    """Each chain goes on from its last draw of the parameters, which shortens its tuning."""
+    """Each chain goes on from its last draw of the parameters, and its moves from all of them."""
     old, (chains, length) = draws.posterior, draws.shape
-    start, starts = model.initial_point(random_seed=0), list[dict[str, np.ndarray]]()
-    for chain in range(chains):
-        last = {rv: old[rv.name][chain, -1].to_numpy() for rv in model.free_RVs if rv.name in old}
-        shapes = {rv: start[model.rvs_to_values[rv].name].shape for rv in last}
-        starts.append({rv.name: x for rv, x in last.items() if x.shape == shapes[rv]})
-    options: dict[str, Any] = {
-        "chains": chains,
-        "initvals": starts,
-        "progressbar": draws.progressbar,
-    }
+    kept = _unchanged(model, old)
+    starts = [{rv.name: old[rv.name][k, -1].to_numpy() for rv in kept} for k in range(chains)]
+    options: dict[str, Any] = {"chains": chains, "initvals": starts}
+    options |= {"progressbar": draws.progressbar}
     options |= {"var_names": list(old.data_vars), "compute_convergence_checks": False}
     step = UnifiedMixtureStep(model=model)
+    if kept and (points := _points(model, kept, Draws(old, RECALLED, False))):
+        recall(step, points)
     for tune in TUNING:
         result = pm.sample(length, tune=tune, step=step, model=model, random_seed=rng, **options)
         if dict(result.posterior.sizes, chain=chains, draw=length) != dict(result.posterior.sizes):
@@ -139,3 +139,23 @@ def _moved(rng: np.random.Generator, model: Model, draws: Draws) -> Trace:
     attrs = {"effective_size": size, "mcmc_efficiency": size / draws.size, "updated_by": "MCMC"}
     result.posterior.attrs.update(attrs)
     return result
+
+
+def _unchanged(model: Model, old: xr.Dataset) -> list[Variable]:
+    """The free variables of the trace that have not grown."""
+    stored = [rv for rv in model.free_RVs if rv.name in old]
+    start = make_initial_point_fn(model=model, return_transformed=False)(0)
+    return [rv for rv in stored if start[rv.name].shape == old[rv.name].shape[2:]]
+
+
+def _points(model: Model, variables: list[Variable], draws: Draws) -> list[dict[str, np.ndarray]]:
+    """Draws of the variables, under their transforms."""
+    names, graphs = [model.rvs_to_values[rv].name for rv in variables], []
+    for rv in variables:
+        transform = model.rvs_to_transforms[rv]
+        graphs.append(rv if transform is None else transform.forward(rv, *rv.owner.inputs))
+    function, old = on_numpy(variables, graphs), draws.posterior
+    columns = [draws.stored(x.name, old[x.name].shape[2:]).astype(x.dtype) for x in variables]
+    with np.errstate(all="ignore"):
+        rows = [function(*(x[i] for x in columns)) for i in range(draws.size)]
+    return [dict(zip(names, x, strict=True)) for x in rows if all(np.isfinite(y).all() for y in x)]

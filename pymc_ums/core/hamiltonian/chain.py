@@ -37,8 +37,9 @@ class Memory(NamedTuple):
 class Chain:
     """Draws from one posterior. It keeps nothing but caches, so any `Memory` may be given it."""
 
-    def __init__(self, posterior: Posterior) -> None:
-        self.posterior = posterior
+    def __init__(self, posterior: Posterior, earlier: Array | None = None) -> None:
+        """For ``earlier``, see `tuning.recall`."""
+        self.posterior, self._earlier = posterior, earlier
         self._loaded: object = None  # the centres of the tuning that the posterior holds
         self._last: object = None  # the phase point that was last returned
         self._course: tuple[Metric, Pinned] | None = None
@@ -72,6 +73,8 @@ class Chain:
         if memory is None:
             self._loaded = None
             begun, variables = tuning.begin(rng, posterior, variables, tune)
+            if tune and self._earlier is not None:
+                begun = tuning.recall(rng, posterior, begun, variables, self._earlier)
             memory = Memory(begun)
         learnt, resting, draws = memory
         if self._loaded is not learnt.centres:

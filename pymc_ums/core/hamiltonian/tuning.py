@@ -37,7 +37,7 @@ class Tuning(NamedTuple):
     trajectories: int  # in a draw, after tuning
     glides: float  # the share of trajectories that are no tree
     window: tuple[Record, ...]  # recent draws
-    is_rough: bool = False  # then it takes shorter steps, and no glides
+    is_rough: bool = False  # then it takes shorter steps
     is_frozen: bool = False  # see `Posterior.freeze`
     normality: float = 1.0  # see `Fit`
 
@@ -72,6 +72,26 @@ def begin(
     return Tuning(centres, tuple(data), metric, *schedule), variables
 
 
+def recall(
+    rng: np.random.Generator, posterior: Posterior, tuning: Tuning, variables: Array, earlier: Array
+) -> Tuning:
+    """Pass over the first windows, given rows of variables from a fit to fewer data.
+
+    Those are NaN where they are not known. All else is drawn from the present approximation.
+    """
+    parameters, window = posterior.layout.parameters, []
+    posterior.variables[:] = variables
+    for row in pseudo_data.spaced(earlier, GENERAL.recalled)[:, parameters]:
+        y = tuning.metric.centre + tuning.metric.scale * rng.standard_normal(posterior.moved.size)
+        y[: row.size] = np.where(np.isnan(row), y[: row.size], row)
+        if np.isfinite(posterior.at(y)[0]):
+            window.append(Record(posterior.variables.copy(), False, Journey(0, 1.0, 0, 0)))
+    if len(window) <= GENERAL.early:
+        return tuning
+    recalled = tuning._replace(draws=GENERAL.recalled, window=tuple(window))
+    return _refit(rng, posterior, recalled)._replace(window=())
+
+
 def update(
     rng: np.random.Generator, posterior: Posterior, tuning: Tuning, record: Record
 ) -> Tuning:
@@ -95,7 +115,7 @@ def finish(tuning: Tuning) -> Tuning:
     They aim at nearly independent draws. A slow chain has a longer memory than one lag shows, so
     for that their number grows with a square.
     """
-    glides, factor = _choose(tuning.window, tuning.is_rough)
+    glides, factor = _choose(tuning.window)
     aim, slow = GENERAL.inefficiency
     normality = min(tuning.normality, GENERAL.normality if tuning.is_rough else 1.0)
     for_tails = min(GENERAL.per_normality / max(normality, 0.1) ** 2, GENERAL.for_tails)
@@ -109,11 +129,11 @@ def finish(tuning: Tuning) -> Tuning:
 
 def gradients(tuning: Tuning) -> float:
     """What an effective draw has cost in tuning."""
-    factor = _choose(tuning.window, tuning.is_rough)[1]
+    factor = _choose(tuning.window)[1]
     return factor * float(np.mean([x.journey.steps for x in tuning.window]))
 
 
-def _choose(window: Sequence[Record], is_rough: bool) -> tuple[float, float]:
+def _choose(window: Sequence[Record]) -> tuple[float, float]:
     """The share of glides, and the inefficiency factor of the slowest variables under it.
 
     Each kind is judged by how much of their ranks it renews, as if they were an AR(1) chain.
@@ -129,7 +149,7 @@ def _choose(window: Sequence[Record], is_rough: bool) -> tuple[float, float]:
     is_glide, steps = np.array([(x.is_glide, x.journey.steps) for x in window[1:]]).T
     found = []
     for share, chosen in (never, is_glide == 0), (mostly, is_glide == 1):
-        if slowest.size and chosen.sum() >= GENERAL.slowest and not (is_rough and share):
+        if slowest.size and chosen.sum() >= GENERAL.slowest:
             renewal = np.clip(renewed[chosen][:, slowest].mean(axis=0), 0.01, 1)
             factor = float(np.sqrt(np.mean((2 / renewal - 1) ** 2)))
             found.append((factor * (steps[chosen].mean() + 1), share, factor))
@@ -156,7 +176,7 @@ def _refit(rng: np.random.Generator, posterior: Posterior, tuning: Tuning) -> Tu
     if tuning.draws > GENERAL.early:
         divergent = np.mean([x.journey.divergences for x in tuning.window])
         is_rough = bool(divergent > GENERAL.divergent or not fit.normality > GENERAL.normality)
-        glides, normality = GENERAL.glides[not is_rough], float(np.nan_to_num(fit.normality))
+        glides, normality = GENERAL.glides[1], float(np.nan_to_num(fit.normality))
         kept = kept._replace(is_rough=is_rough, glides=glides, normality=normality)
     frozen = _frozen(posterior, draws, fit)
     metric, centres = (frozen or fit).metric, draws.mean(axis=0)

@@ -25,7 +25,10 @@ class AdaptiveSampler(Sampler[AdaptiveTuning]):
         return blocks(self.target.layout.shared, self.target.layout.series)
 
     def begin(self, start: WarmStart) -> AdaptiveTuning:
-        return windows.begin(self.target, self.blocks(), start)
+        tuning = windows.begin(self.target, self.blocks(), start)
+        if self.earlier is None:
+            return tuning
+        return windows.recall(tuning, self.target.layout, start.values, self.earlier)
 
     def finish(self, tuning: AdaptiveTuning) -> AdaptiveTuning:
         return windows.finish(tuning, self.target)

@@ -36,6 +36,7 @@ class Sampler(ABC, Generic[Tuning]):
     def __init__(self, target: Target) -> None:
         self.target = target
         self.chain = 0  # its number among those of a run
+        self.earlier: Array | None = None  # rows of values from a fit to fewer data
         self._latest: State | None = None
         self._approximator: Approximator | None = None
         self._first: tuple[Array, WarmStart] | None = None

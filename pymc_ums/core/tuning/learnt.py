@@ -46,6 +46,7 @@ class Window(NamedTuple):
     sweeps: int  # rows in use
     moments: tuple[Array, ...]  # by term, sums of eta less its centre, and of the square
     summed: int  # draws in those sums
+    earlier: Array | None = None  # tracked values from a fit to fewer data
 
 
 class Findings(NamedTuple):

@@ -14,7 +14,7 @@ from pymc_ums.core.gaussian.knots import expected_knots
 from pymc_ums.core.likelihood.terms import Centre
 from pymc_ums.core.moves.joint import Block
 from pymc_ums.core.numerics.jit import Array, Index, in_place
-from pymc_ums.core.settings import WINDOWS
+from pymc_ums.core.settings import CLIMB, WINDOWS
 from pymc_ums.core.target import Layout, Target
 from pymc_ums.core.tuning import funnels, proposal_fit, ridge_search, skewness
 from pymc_ums.core.tuning.learnt import AdaptiveTuning, Findings, KnotSpacing, Plan, Window
@@ -38,6 +38,16 @@ def begin(target: Target, blocks: list[Index], start: WarmStart) -> AdaptiveTuni
     return AdaptiveTuning(
         start.centres, None, WINDOWS.first_sweeps, gaussian, mixture, plans, window, Findings()
     )
+
+
+def recall(tuning: AdaptiveTuning, layout: Layout, mode: Array, earlier: Array) -> AdaptiveTuning:
+    """Fit the proposals to values from a fit to fewer data too, unless the mode has left them."""
+    mode, earlier = mode[: layout.tracked], earlier[:, : layout.tracked]
+    if not np.all(np.abs(mode - earlier.mean(axis=0)) < CLIMB.near * earlier.std(axis=0)):
+        return tuning
+    blocks = proposal_fit.refit_blocks(list(tuning.plans), earlier, layout)
+    plans = tuple(plan._replace(block=x) for plan, x in zip(tuning.plans, blocks, strict=True))
+    return tuning._replace(plans=plans, window=tuning.window._replace(earlier=earlier))
 
 
 def record_sweep(tuning: AdaptiveTuning, state: State) -> AdaptiveTuning:
@@ -148,8 +158,9 @@ def _refit_plans(tuning: AdaptiveTuning, layout: Layout) -> AdaptiveTuning:
     """The proposals, and from how well they mixed, the number of sweeps."""
     window = tuning.window
     draws = window.history[window.sweeps // 5 : window.sweeps]
-    plans = list(tuning.plans)
-    blocks = proposal_fit.refit_blocks(plans, draws, layout)
+    plans, tracked = list(tuning.plans), draws[:, : layout.tracked]
+    known = tracked if window.earlier is None else np.vstack([window.earlier, tracked])
+    blocks = proposal_fit.refit_blocks(plans, known, layout)
     residuals = [proposal_fit.residuals(block, draws) for block in blocks]
     columns = [block.index.ravel() for block in blocks]
     if (watched := np.arange(layout.tracked, draws.shape[1])).size:

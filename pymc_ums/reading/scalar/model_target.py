@@ -42,7 +42,7 @@ _IMPOSSIBLE = (
 class ModelTarget:
     """The posterior of one path and of the variables ``own``, given all others."""
 
-    scalar, effects, watched = True, slice(0), np.empty(0, np.intp)
+    scalar, width, effects, watched = True, 1, slice(0), np.empty(0, np.intp)
 
     def __init__(
         self,

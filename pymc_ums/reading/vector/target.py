@@ -256,7 +256,7 @@ class VectorTarget:
             raise self._too_wide(worst, f"{width + effects * (width <= WIDEST):,}")
         states.place = np.append(place, np.arange(count, states.size))
         exact = not any(part.observations for part in parts.values())
-        self.shape = Shape(count, width, effects, exact)
+        self.shape, self.width = Shape(count, width, effects, exact), width + effects
         self.effects = slice(count, states.size) if effects else slice(0)
         self.marks = np.zeros(states.size, np.uint8)
         self.marks[0] = START
