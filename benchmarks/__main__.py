@@ -2,13 +2,13 @@
 
 import argparse
 
-from benchmarks import heuristics, paper, peers, start, tables, ticks
+from benchmarks import heuristics, paper, peers, scaling, start, tables, ticks
 
 TABLES = {
     x.__name__: x
     for x in (
         *(peers.headline, peers.assorted, peers.general, peers.fields),
-        *(ticks.ticks, start.start, heuristics.heuristics, paper.paper),
+        *(scaling.scaling, ticks.ticks, start.start, heuristics.heuristics, paper.paper),
     )
 }
 

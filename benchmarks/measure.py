@@ -15,8 +15,8 @@ from scipy import fft, stats
 import pymc_ums as ums
 
 TUNE, DRAWS, MOST_DRAWS = 500, 2000, 20_000
-SHORTEST_RUN, LONGEST_RUN = 3.0, 30.0  # CPU seconds
-FAIR_TRIAL = 12.0  # CPU seconds, before a peer is given up
+SHORTEST_RUN, LONGEST_RUN = 3.0, 30.0  # CPU seconds: in all, and after tuning
+FAIR_TRIAL = 0.25  # of its patience, before a peer is given up
 MIXED = 100  # the ESS from which a peer's run counts
 SCREENED = 60  # elements
 QUIET = {"progressbar": False, "compute_convergence_checks": False}
@@ -110,9 +110,10 @@ def ours(model, seed=0, step=None, tune=TUNE):
         return type(step).step(step, point)
 
     def stop(draw, **_):
-        clock[1:] = [time.process_time()]
-        seconds, draws = clock[1] - clock[0], draw.draw_idx - tune
-        if draws >= (DRAWS if seconds < LONGEST_RUN else DRAWS // 10) and seconds > SHORTEST_RUN:
+        now, draws = time.process_time(), draw.draw_idx - tune
+        clock[1:] = now, clock[2] if draws >= 0 else now  # the end, and that of tuning
+        least = DRAWS if now - clock[2] < LONGEST_RUN else DRAWS // 10
+        if draws >= least and now - clock[0] > SHORTEST_RUN:
             raise KeyboardInterrupt
 
     step.step, names = timed, [rv.name for rv in model.free_RVs]
@@ -180,7 +181,8 @@ def nutpie(model, start, patience):
     while going and seconds <= patience:
         for chain in going:
             chain.until(seconds)
-        least = max(MIXED / patience, *(x.rate for x in chains)) / 3 * (seconds >= FAIR_TRIAL)
+        least = max(MIXED / patience, *(x.rate for x in chains)) / 3
+        least *= seconds >= FAIR_TRIAL * patience
         if any(x.has_mixed for x in chains):
             least = max(x.rate for x in chains) / 3
         going = [x for x in going if not (x.is_done or x.has_mixed) and x.rate >= least]

@@ -100,7 +100,9 @@ def assemble(
     sides = factor + vectors.row.size
     number = sides + count * n + ordered.place[whole.i]
     number[in_q] = ordered.entry(whole.i[in_q], whole.j[in_q])
-    number = np.concatenate([number, factor + in_vectors, sides + tied.j * n + ordered.place[tied.i]])
+    number = np.concatenate(
+        [number, factor + in_vectors, sides + tied.j * n + ordered.place[tied.i]]
+    )
     learnt, source, scale = map(np.concatenate, zip(whole[2:], long[2:], tied[2:], strict=True))
     size = sides + (count + 1) * n
     keys, part = np.unique(source * size + number, return_inverse=True)

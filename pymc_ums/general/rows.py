@@ -50,7 +50,9 @@ class Rows(NamedTuple):
         if self.learning == Learning.DENSE:
             return self.left.row.size**2
         left, right = (np.bincount(x.row, minlength=self.size) for x in self.sides)
-        return int(left.sum() if self.kept == Kept.TIE else left @ right // (1 + (self.right is None)))
+        return int(
+            left.sum() if self.kept == Kept.TIE else left @ right // (1 + (self.right is None))
+        )
 
     @property
     def sides(self) -> tuple[Entries, Entries]:
@@ -100,7 +102,7 @@ class Reader:
         size = self._size(left)
         entries = self._entries(left, size)
         longest = np.bincount(entries.row[entries.column != ONE]).max(initial=0)
-        is_tie = longest > LONG and self._ties + size <= MOST_TIES
+        is_tie = int(longest) > LONG and self._ties + size <= MOST_TIES
         if not (is_tie or _is_long(entries, size)):
             return Rows(size, entries, None, self._pool.constant(weight))
         self._ties += size * is_tie

@@ -9,6 +9,7 @@ from pymc import Model
 from pymc.blocking import PointType
 from pytensor.graph.basic import Variable
 
+from pymc_ums.core.numerics.jit import Array
 from pymc_ums.core.sampler.adaptive import AdaptiveSampler
 from pymc_ums.core.sampler.chain import DrawInfo, Sampler
 from pymc_ums.core.sampler.paper import PaperSampler

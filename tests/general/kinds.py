@@ -205,7 +205,9 @@ def gaussian_process():
 def factors_and_many_loadings():
     """Each sets the other's squares, and the log variances set both."""
     h = ums.LatentAR1("h", 0, 0.8, pm.HalfNormal("sd"), shape=(4, 6))
-    mean = pm.Normal("loadings", 1, pm.HalfNormal("spread"), shape=(4, 2)) @ pm.Normal("f", shape=(2, 6))
+    mean = pm.Normal("loadings", 1, pm.HalfNormal("spread"), shape=(4, 2)) @ pm.Normal(
+        "f", shape=(2, 6)
+    )
     pm.Normal("y", mean, pt.exp(h / 2), observed=np.resize(COUNTS, (4, 6)))
 
 

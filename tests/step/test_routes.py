@@ -67,6 +67,11 @@ def many_parameters(count=SETTINGS.routes.most_parameters + 1):
     pm.Normal("y", ar1(), pm.Gamma("parts", 2, 1, shape=count).mean(), observed=Y)
 
 
+def wide_block():
+    effects = pm.Normal("effects", 0, pm.HalfNormal("sd"), shape=(SETTINGS.routes.widest // N, N))
+    pm.Poisson("y", pt.exp(ar1() + effects), observed=np.ones(effects.type.shape))
+
+
 DIRECT = "takes the direct route, as it has read the whole model."
 GENERAL = "takes the general route, as "
 ROUTES = {
@@ -78,6 +83,7 @@ ROUTES = {
     "left out": (left_out, f"{GENERAL}the direct one would leave out 'frailty'. It whitens 'h'"),
     "nested": (released.volatile_trend, f"{GENERAL}'g', 'z' are not jointly Gaussian."),
     "many parameters": (many_parameters, f"{GENERAL}the model has 21 parameters."),
+    "wide block": (wide_block, f"{GENERAL}65 of the model's states bear on each other."),
     "hierarchy": (released.hierarchical_panel, f"{GENERAL}'scale' has a hierarchical prior."),
 }
 

@@ -185,8 +185,8 @@ def _to_parents(layer: Layer, workspace: Array, gradient: Array) -> bool:
     for r in range(runs.size - 1):
         run = slice(runs[r], runs[r + 1])
         d_tape[source[runs[r]]] = _gathered_dot(scale[run], d_numbers, number[run])
-    for k in range(U(runs[-1]), U(scale.size)):
-        d_tape[source[k]] += scale[k] * d_numbers[number[k]]
+    for e in range(U(runs[-1]), U(scale.size)):
+        d_tape[source[e]] += scale[e] * d_numbers[number[e]]
     first = U(tape.size - left.size)
     for back in range(U(left.size)):
         k = U(left.size) - ONE - back

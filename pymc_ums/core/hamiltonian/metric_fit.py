@@ -72,9 +72,9 @@ def _stretch(x: Array, g: Array) -> Stretch:
         weights = (vectors / lengths @ _directions(*np.split(vectors * lengths, 2))).T
     else:
         span, weights = np.eye(size), _directions(*np.split(span, 2)).T
-    along = (part[fresh] @ span.T @ weights.T for part in (x, g))
-    factors = _spread(*along, draws=len(x[fresh]) / size)
-    least = np.log(GENERAL.notable) + (split < count) / np.sqrt(len(x[fresh]))
+    x, g = (part[fresh] @ span.T @ weights.T for part in (x, g))
+    factors = _spread(x, g, len(x) / size)
+    least = np.log(GENERAL.notable) + (split < count) / np.sqrt(len(x))
     kept = np.isfinite(np.log(factors)) & (np.abs(np.log(factors)) > least)
     directions = np.linalg.qr((weights[kept] @ span).T)[0].T  # orthonormal, despite rounding
     return Stretch(np.ascontiguousarray(directions), factors[kept])
