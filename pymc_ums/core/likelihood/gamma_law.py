@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from pymc_ums.core.numerics.jit import Array, inline, kernel
+from pymc_ums.core.numerics.jit import Array, Index, in_place, kernel
 from pymc_ums.core.numerics.simd import exp, log
 
 _NODES, _WEIGHTS = (tuple(part / 2) for part in np.polynomial.legendre.leggauss(6))
@@ -30,10 +30,12 @@ class Hazards(NamedTuple):
 
     first: float
     per_unit: float  # cells
-    powers: Array  # (cells, terms). NaN for a cell that would not be exact to rounding.
+    powers: Array
+    """Each cell's in turn, or NaN where they would not be exact to rounding. Then `_ENDS`."""
 
 
-NO_TABLE = Hazards(0.0, 1.0, np.zeros((0, _TERMS)))
+_ENDS = np.pad([[0.0], [np.inf]], ((0, 0), (0, _TERMS - 1))).ravel()  # at minus and plus infinity
+NO_TABLE = Hazards(0.0, 1.0, _ENDS)
 
 
 @lru_cache(4)
@@ -48,21 +50,29 @@ def hazards(shape: float) -> Hazards:
     values = _hazards(shape, first + width * (np.arange(cells)[:, None] + (1 + _POINTS) / 2))
     series = values @ _TO_SERIES
     series[~(np.abs(series[:, -1]) < _LAST_TERM * series[:, 0])] = np.nan
-    return Hazards(first, 1 / width, series @ _TO_POWERS)
+    return Hazards(first, 1 / width, np.append(series @ _TO_POWERS, _ENDS))
 
 
-@inline
-def hazard(table: Hazards, x: float) -> float:
-    """NaN where the table does not reach."""
-    place = (x - table.first) * table.per_unit
-    if not 0.0 <= place < len(table.powers):
-        return 0.0 if x == -np.inf else np.inf if x == np.inf else np.nan
-    cell = np.uint64(int(place))
-    t, even, odd = 2.0 * (place - int(place)) - 1.0, 0.0, 0.0
-    for k in range(_TERMS - 2, -1, -2):  # two short chains of operations, in place of a long one
-        even = even * (t * t) + table.powers[cell, k]
-        odd = odd * (t * t) + table.powers[cell, k + 1]
-    return even + t * odd
+@in_place
+def look_up(table: Hazards, x: Array, starts: Index) -> None:
+    """Replace each x by its hazard, or by NaN where the table does not reach.
+
+    Finding the cells is a loop of its own, as only that one vectorises. ``starts`` is scratch.
+    """
+    first, per_unit, powers = table
+    cells = powers.size // _TERMS - 2
+    for j in range(np.uint64(x.size)):
+        place = (x[j] - first) * per_unit
+        inside = (place >= 0.0) & (place < cells)
+        cell = np.floor(place if inside else 0.0)
+        t = 2.0 * (place - cell) - 1.0 if inside else 1.0 if abs(x[j]) == np.inf else np.nan
+        starts[j] = _TERMS * np.int32(cell if inside else cells + (x[j] > 0.0))
+        x[j] = t
+    for j in range(np.uint64(x.size)):
+        start, t, total = np.uint64(starts[j]), x[j], 0.0
+        for k in range(_TERMS - 1, -1, -1):
+            total = total * t + powers[start + np.uint64(k)]
+        x[j] = total
 
 
 @kernel

@@ -17,7 +17,6 @@ from pymc_ums.core.likelihood import gamma_law
 from pymc_ums.core.likelihood.forms import Form, Kernel
 from pymc_ums.core.numerics.jit import Array, Column, at, inline, kernel
 from pymc_ums.core.numerics.simd import LOG_2, exp, log, polynomial, softplus
-from pymc_ums.core.numerics.special import log1mexp
 
 # log(sinh(z / 2) / (z / 2)) / z^2, in powers of z^2. It is good to rounding for z below 1.
 _SINH_SERIES = tuple(
@@ -124,7 +123,7 @@ class GammaInterval(Interval):
 
     def log_density(self, eta: Array) -> Array:
         """A table gives the hazard from the floor in the same pass, wherever it reaches."""
-        if self.floor is None or not len(self._table.powers):
+        if self.floor is None or self._table is gamma_law.NO_TABLE:
             return super().log_density(eta)
         density = _gamma_interval(eta, self._table, *self._columns, self.floor)
         if (missed := np.flatnonzero(np.isnan(density))).size:
@@ -255,22 +254,33 @@ def _gamma_interval(
     floor: Column,
 ) -> Array:
     """From the hazards at both ends. With no floor, what the table misses is worked out in full."""
-    out, within = np.empty(eta.shape), np.empty(eta.shape[1])
+    out, size = np.empty(eta.shape), eta.shape[1]
+    x, starts = np.empty(3 * _STRETCH), np.empty(3 * _STRETCH, np.intp)
     last, normaliser = np.nan, np.nan
     for i in range(eta.shape[0]):
-        for j in range(np.uint64(within.size)):
-            shift = at(log_shape, j) - at(power, j) * eta[i, j]
-            before = gamma_law.hazard(table, at(power, j) * lower[j] + shift)
-            gap = gamma_law.hazard(table, at(power, j) * upper[j] + shift) - before
-            out[i, j] = gamma_law.hazard(table, at(power, j) * at(floor, j) + shift) - before
-            within[j] = gap if gap > _NARROW * before else np.nan
-        for j in range(np.uint64(within.size)):
-            out[i, j] += log1mexp(-within[j])
-        for j in range(np.uint64(within.size)):
-            if np.isnan(out[i, j]) and at(floor, j) == -np.inf:
-                if at(shape, j) != last:
-                    last, normaliser = at(shape, j), math.lgamma(at(shape, j))
+        for first in range(0, size, _STRETCH):
+            origin, n = np.uint64(first), np.uint64(min(_STRETCH, size - first))
+            before, after, base = x[:n], x[n : n + n], x[n + n : n + n + n]
+            for k in range(n):
+                j = origin + k
                 shift = at(log_shape, j) - at(power, j) * eta[i, j]
-                low, high = at(power, j) * lower[j] + shift, at(power, j) * upper[j] + shift
-                out[i, j] = gamma_law.log_gamma_mass(last, low, high) - normaliser
+                before[k] = at(power, j) * lower[j] + shift
+                after[k] = at(power, j) * upper[j] + shift
+                base[k] = at(power, j) * at(floor, j) + shift
+            gamma_law.look_up(table, x[: n + n + n], starts)
+            missed = 0
+            for k in range(n):
+                gap = after[k] - before[k]
+                mass = gap * polynomial(gap, _EXPM1_SERIES) if gap < 0.25 else 1.0 - exp(-gap)
+                value = base[k] - before[k] + log(mass)
+                is_exact = (gap > _NARROW * before[k] + 1e-300) & (value == value)
+                out[i, origin + k] = value if is_exact else np.nan
+                missed += not is_exact
+            for j in range(origin, origin + n if missed else origin):
+                if np.isnan(out[i, j]) and at(floor, j) == -np.inf:
+                    if at(shape, j) != last:
+                        last, normaliser = at(shape, j), math.lgamma(at(shape, j))
+                    shift = at(log_shape, j) - at(power, j) * eta[i, j]
+                    low, high = at(power, j) * lower[j] + shift, at(power, j) * upper[j] + shift
+                    out[i, j] = gamma_law.log_gamma_mass(last, low, high) - normaliser
     return out
