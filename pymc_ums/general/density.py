@@ -26,6 +26,7 @@ from pymc_ums.reading.graphs.evaluation import Evaluator, has_draws, without_dra
 from pymc_ums.reading.graphs.questions import scalar_op
 from pymc_ums.reading.graphs.rebuilding import Rebuilder
 from pymc_ums.reading.graphs.rewriting import in_order, substitute
+from pymc_ums.reading.graphs.start import initial_point
 from pymc_ums.reading.spellings import named_dims
 from pymc_ums.reading.vector.linearity import Kind, Linearity
 
@@ -161,7 +162,7 @@ def read(model: Model, missing: Collection[Variable] = ()) -> Density:
             "UnifiedMixtureStep cannot sample this model: its logp draws random numbers, as "
             "that of a minibatch does. Give it all the data."
         )
-    point = model.initial_point(random_seed=0)
+    point = initial_point(model)
     start = [np.asarray(point[x.name], x.dtype) for x in model.value_vars]
     if (total := sum(x.size for x in start)) > MOST_UNKNOWNS:
         largest = max(model.free_RVs, key=lambda x: point[model.rvs_to_values[x].name].size)

@@ -138,7 +138,7 @@ def _hiding(model: Conditional, states: np.ndarray) -> Conditional:
 
 def _check_same_past(short: PathFilter, long: PathFilter, b: Conditional, draw: Draw) -> None:
     a, shape = short.evaluate(short.pack(short.unconstrain(draw))), long.target.shape
-    h = np.random.default_rng(0).standard_normal(np.prod(shape))
+    h = np.random.default_rng(0).standard_normal(shape).ravel()
     past = np.indices(shape)[-1].ravel() < short.target.shape[-1]
     with np.errstate(all="ignore"):
         before = [a.log_likelihood(h[past]), *Transitions.of(a.prior)]

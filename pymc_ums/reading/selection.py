@@ -11,6 +11,7 @@ from pytensor.graph.basic import Variable
 from pymc_ums.distributions.latent import LatentAR1RV
 from pymc_ums.errors import UnsupportedModelError
 from pymc_ums.reading.graphs.rebuilding import quoted
+from pymc_ums.reading.graphs.start import initial_point
 from pymc_ums.reading.paths import PATH_OPS, SUPPORTED_PATHS
 from pymc_ums.reading.spellings import Respelling, respell
 from pymc_ums.reading.structure import Structure
@@ -77,7 +78,7 @@ def groups_of(
 
 def value_shapes(model: Model) -> Shapes:
     """Of each free variable's value."""
-    point = model.initial_point(random_seed=0)
+    point = initial_point(model)
     return {rv: np.shape(point[model.rvs_to_values[rv].name]) for rv in model.free_RVs}
 
 

@@ -22,6 +22,7 @@ from pymc_ums.pymc_private import default_transform
 from pymc_ums.reading.graphs.bounds import walls
 from pymc_ums.reading.graphs.questions import as_float, sources
 from pymc_ums.reading.graphs.shapes import random_shape
+from pymc_ums.reading.graphs.start import initial_point
 from pymc_ums.reading.paths import read_path
 from pymc_ums.reading.scalar.general import Density, Factor
 from pymc_ums.reading.scalar.links import LinkReader
@@ -109,7 +110,7 @@ class Structure:
                 found += [] if left_out else [fast]
                 continue
             if (key := (child, left_out)) not in self._factors:
-                point = point or self.model.initial_point(random_seed=0)
+                point = point or initial_point(self.model)
                 self._read_factor(key, point)
             densities = self._factors[key].densities if key in self._factors else []
             found += [_general(child, x, i == 0 and not left_out) for i, x in enumerate(densities)]

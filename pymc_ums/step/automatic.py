@@ -20,6 +20,7 @@ from pymc_ums.distributions.latent import LatentAR1RV
 from pymc_ums.errors import UnsupportedModelError
 from pymc_ums.pymc_private import callers_locals
 from pymc_ums.reading import time_axis
+from pymc_ums.reading.graphs.start import initial_point
 from pymc_ums.reading.reference import Reference
 from pymc_ums.step import planning
 from pymc_ums.step.planning import Request, Route
@@ -105,7 +106,7 @@ def _is_bad_input(model: Model, error: Exception) -> bool:
     if origin.f_globals is vars(time_axis):
         return True
     try:
-        reference, point = Reference(model), model.initial_point(random_seed=0)
+        reference, point = Reference(model), initial_point(model)
         terms = reference(point, range(len(reference.names)), gap=np.nan)
     except Exception as other:
         return isinstance(other, ValueError)  # as for data of the wrong shape

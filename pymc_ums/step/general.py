@@ -17,6 +17,7 @@ from pymc_ums.general.target import GeneralTarget
 from pymc_ums.pymc_private import for_the_caller
 from pymc_ums.reading.graphs.rebuilding import quoted
 from pymc_ums.reading.graphs.staging import Snapshot
+from pymc_ums.reading.graphs.start import initial_point
 from pymc_ums.reading.reference import Reference
 from pymc_ums.reading.verifier import Trial, Verifier
 from pymc_ums.step import guard
@@ -57,7 +58,7 @@ class GeneralRoute:
             self._terms = [
                 i for i, x in enumerate(self._reference.names) if x not in self.target.missing
             ]
-            start = self.start = self._model.initial_point(random_seed=0)
+            start = self.start = initial_point(self._model)
             marked, plain = (self._reference(start, self._terms, gap=x) for x in (np.nan, 0.0))
             for i, a, b in zip(self._terms, marked, plain, strict=True):
                 if np.isnan(a).sum() > np.isnan(b).sum():

@@ -16,6 +16,7 @@ from pymc_ums.analysis.fitted.draws import Draw, Draws, Trace
 from pymc_ums.analysis.fitted.variables import Variables, unsupported
 from pymc_ums.core.numerics.jit import Array
 from pymc_ums.errors import UnsupportedModelError
+from pymc_ums.reading.graphs.start import initial_point
 from pymc_ums.reading.structure import Structure
 from pymc_ums.step import UnifiedMixtureStep
 
@@ -182,7 +183,7 @@ class _Sampler:
         self._stored = [
             rv.name for rv in (*variables.paths, *variables.gaps) if rv.name in points[0]
         ]
-        self._point = model.initial_point(random_seed=0)
+        self._point = initial_point(model)
         for draw in islice(cycle(points), TUNING):
             self._move(draw, 1)
         self._step.stop_tuning()

@@ -19,6 +19,7 @@ from pymc_ums.analysis.fitted.timeline import LAGS
 from pymc_ums.errors import UnsupportedModelError
 from pymc_ums.reading.dates import as_dates
 from pymc_ums.reading.graphs.staging import DataFunction
+from pymc_ums.reading.graphs.start import initial_point
 from pymc_ums.reading.paths import PATH_OPS
 from pymc_ums.reading.structure import Structure
 from pymc_ums.reading.time_axis import Axis, declared, path_dates, states_seen
@@ -59,7 +60,7 @@ class Variables:
         self.idle = [model[name] for name in self.respelling.idle]
         drawn = [rv for rv in model.free_RVs if rv not in {*self.leaves, *self.idle}]
         values = [model.rvs_to_values[rv] for rv in model.free_RVs]
-        point = model.initial_point(random_seed=0)
+        point = initial_point(model)
         self._value_shapes = {
             rv: np.shape(point[x.name]) for rv, x in zip(model.free_RVs, values, strict=True)
         }

@@ -18,6 +18,7 @@ from pymc_ums.analysis.reports.normalisation import TASK, check_by_quadrature, c
 from pymc_ums.core.numerics.jit import Array
 from pymc_ums.reading.graphs.questions import as_float
 from pymc_ums.reading.graphs.staging import DataFunction
+from pymc_ums.reading.graphs.start import initial_point
 from pymc_ums.reading.vector.membership import Block
 
 LARGEST_ERROR = 0.3  # beyond it the standard error, a first-order one, is itself unreliable
@@ -153,7 +154,7 @@ class _Joint:
         self._blocks = [BlockFilter(variables, x, TASK) for x in structures if isinstance(x, Block)]
         self._filters = [PathFilter(variables, x) for x in structures if not isinstance(x, Block)]
         self._rng, self._particles, self._squares = rng, FEWEST, list[float]()
-        self._start = model.initial_point(random_seed=0)
+        self._start = initial_point(model)
         self._names = [model.rvs_to_values[rv].name for rv in variables.parameters]
         self._ends = np.cumsum([self._start[name].size for name in self._names], dtype=int)
         parts = [x for x in structures if not isinstance(x, Block)] + [

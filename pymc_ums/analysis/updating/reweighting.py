@@ -15,6 +15,7 @@ from pymc_ums.analysis.updating.tail import Tail
 from pymc_ums.core.numerics.jit import Array, Index
 from pymc_ums.errors import UnsupportedModelError
 from pymc_ums.reading.graphs.questions import sources
+from pymc_ums.reading.graphs.start import initial_point
 from pymc_ums.reading.vector.membership import Block
 from pymc_ums.step.checksum import STATISTIC, Checksum
 
@@ -66,8 +67,12 @@ def reweighted(
         return "the trace holds what depends on the path, but not the path"
     try:
         tail, middle = Tail.long_enough(one, known, values)
-        held = np.full(draws.size, middle) if path is None else path[:, max(tail.first - 1, 0)]
-        log_weights, ends = tail.run(values, held, None if path is None else rng)
+        if path is None:  # copies have one weight
+            distinct, copy_of = np.unique(values, axis=0, return_inverse=True)
+            log_weights = tail.run(distinct, np.full(len(distinct), middle))[0][copy_of.ravel()]
+        else:
+            held = path[:, max(tail.first - 1, 0)]
+            log_weights, ends = tail.run(values, held, rng)
     except GridError as error:
         return f"the filter failed: {error}"
     chosen = _resampled(rng, special.softmax(log_weights))
@@ -117,7 +122,7 @@ def _earlier_path(
     if names == [path.name] and not respelling.stages:
         return stored[path.name]
     # No state depends on later shocks, so zeros may stand for them.
-    start = variables.original.initial_point(random_seed=0)
+    start = initial_point(variables.original)
     for name, x in stored.items():
         shape = start[variables.original.rvs_to_values[variables.original[name]].name].shape
         stored[name] = np.pad(x, [(0, 0), *((0, n) for n in np.subtract(shape, x.shape[1:]))])

@@ -54,9 +54,8 @@ class Tail:
         middle, reach = float(np.median(suggested)), 2 * (float(suggested.std()) or 1.0)
         while back < known:
             tail = cls(one, columns, known - back, known)
-            low, high = (
-                tail.run(values, np.full(len(values), middle + x))[0] for x in (-reach, reach)
-            )
+            held = np.repeat([middle - reach, middle + reach], len(values))
+            low, high = tail.run(np.tile(values, (2, 1)), held)[0].reshape(2, -1)
             if np.abs(high - low).max() < FORGOTTEN:
                 return tail, middle
             back += back // 2

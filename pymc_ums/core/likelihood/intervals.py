@@ -276,11 +276,11 @@ def _gamma_interval(
                 is_exact = (gap > _NARROW * before[k] + 1e-300) & (value == value)
                 out[i, origin + k] = value if is_exact else np.nan
                 missed += not is_exact
-            for j in range(origin, origin + n if missed else origin):
-                if np.isnan(out[i, j]) and at(floor, j) == -np.inf:
-                    if at(shape, j) != last:
-                        last, normaliser = at(shape, j), math.lgamma(at(shape, j))
-                    shift = at(log_shape, j) - at(power, j) * eta[i, j]
-                    low, high = at(power, j) * lower[j] + shift, at(power, j) * upper[j] + shift
-                    out[i, j] = gamma_law.log_gamma_mass(last, low, high) - normaliser
+            for m in range(origin, origin + n if missed else origin):
+                if np.isnan(out[i, m]) and at(floor, m) == -np.inf:
+                    if at(shape, m) != last:
+                        last, normaliser = at(shape, m), math.lgamma(at(shape, m))
+                    shift = at(log_shape, m) - at(power, m) * eta[i, m]
+                    low, high = at(power, m) * lower[m] + shift, at(power, m) * upper[m] + shift
+                    out[i, m] = gamma_law.log_gamma_mass(last, low, high) - normaliser
     return out

@@ -183,7 +183,7 @@ def _propose(
         both[0, alpha[a]] = values[alpha[a]]
         gap[a] -= values[alpha[a]]
     now = np.linalg.inv(root) @ gap
-    return both, now @ now
+    return both, float(now @ now)
 
 
 @kernel

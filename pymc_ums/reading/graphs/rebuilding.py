@@ -12,6 +12,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_ums.reading.graphs.rewriting import in_order
 from pymc_ums.reading.graphs.staging import DataFunction
+from pymc_ums.reading.graphs.start import initial_point
 
 SPREADS = (0.0, 0.1, 0.3)  # of the trial points about the model's initial point
 
@@ -142,7 +143,7 @@ class Probe:
     def points(self) -> list[dict[str, np.ndarray]]:
         """Of the value variables."""
         with warnings.catch_warnings(action="ignore"):  # pm.sample will give them itself
-            start, rng = self.model.initial_point(random_seed=0), np.random.default_rng(0)
+            start, rng = initial_point(self.model), np.random.default_rng(0)
         return [
             {
                 name: np.asarray(x + spread * rng.standard_normal(x.shape), x.dtype)

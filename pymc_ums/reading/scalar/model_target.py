@@ -6,7 +6,6 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
-from pymc.initial_point import make_initial_point_fn
 from pytensor.graph.basic import Variable
 
 from pymc_ums.core.approximation.gaussian import is_long
@@ -29,6 +28,7 @@ from pymc_ums.reading.graphs.staging import (
     model_data,
     shared_data,
 )
+from pymc_ums.reading.graphs.start import initial_point
 from pymc_ums.reading.scalar.value_graphs import ValueGraphs, flat, law_fields
 from pymc_ums.reading.structure import Point, Structure
 from pymc_ums.reading.time_axis import check_time_axis
@@ -56,8 +56,6 @@ class ModelTarget:
         self._priors = priors
         self.structure, self.own = structure, list(own)
         self._compile_kwargs, self._lanes = compile_kwargs or {}, lanes
-        model = structure.model
-        self._initial_point = make_initial_point_fn(model=model, return_transformed=True)
         self.graphs: ValueGraphs
         self.reload()
 
@@ -68,7 +66,7 @@ class ModelTarget:
 
     def reload(self) -> None:
         """Read and check the data. Compile only the first time, or if a parameter changed shape."""
-        self.point = self._initial_point(0)
+        self.point = initial_point(self.structure.model)
         shapes = {name: np.shape(value) for name, value in self.point.items()}
         self.shape = shapes[self.structure.model.rvs_to_values[self.structure.path].name]
         check_time_axis(self.structure.model, self.structure.path, self.shape)

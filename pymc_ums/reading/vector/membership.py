@@ -16,6 +16,7 @@ from pymc_ums.errors import UnsupportedModelError
 from pymc_ums.reading.graphs.evaluation import Evaluator, without_draws
 from pymc_ums.reading.graphs.questions import sources
 from pymc_ums.reading.graphs.rewriting import in_order
+from pymc_ums.reading.graphs.start import initial_point
 from pymc_ums.reading.paths import PATH_OPS
 from pymc_ums.reading.structure import Structure
 from pymc_ums.reading.vector.linearity import Kind, Linearity
@@ -43,7 +44,7 @@ class Logp:
                 for x in in_order([self.terms[rv]]):
                     if x.owner and isinstance(x.owner.op, CheckParameterValue):
                         self.expansions[x] = x.owner.inputs[0]
-        point = model.initial_point(random_seed=0)
+        point = initial_point(model)
         self.value_of = Evaluator({x: point[x.name] for x in model.value_vars})
         self.shapes = {rv: np.shape(point[model.rvs_to_values[rv].name]) for rv in model.free_RVs}
 

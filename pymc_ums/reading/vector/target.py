@@ -6,7 +6,6 @@ from typing import Any, NoReturn
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.initial_point import make_initial_point_fn
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace
 
@@ -24,6 +23,7 @@ from pymc_ums.reading.graphs.evaluation import Evaluator, has_draws
 from pymc_ums.reading.graphs.questions import as_float, is_scalar, sources
 from pymc_ums.reading.graphs.rewriting import in_order
 from pymc_ums.reading.graphs.staging import Snapshot, StagedFunction, shared_data
+from pymc_ums.reading.graphs.start import initial_point
 from pymc_ums.reading.paths import PATH_OPS
 from pymc_ums.reading.time_axis import check_time_axis
 from pymc_ums.reading.vector import ordering
@@ -64,7 +64,6 @@ class VectorTarget:
         self.structure, self.own, model = block, list(own), block.model
         self.leaves = [rv for rv in own if rv in block.leaves]
         self._compile_kwargs = compile_kwargs or {}
-        self._initial_point = make_initial_point_fn(model=model, return_transformed=True)
         self._linearity = block.logp.linearity(block.members)
         self._members = [model.rvs_to_values[rv] for rv in block.members]
         self._others = [x for x in model.value_vars if x not in self._members]
@@ -94,7 +93,7 @@ class VectorTarget:
     def reload(self) -> None:
         """Read and check the data. Compile only what has changed."""
         block, model = self.structure, self.structure.model
-        self.point = self._initial_point(0)
+        self.point = initial_point(model)
         value_of = Evaluator({x: self.point[x.name] for x in model.value_vars})
         pool = Pool(self._linearity, value_of, self._derived, model.check_bounds)
         self.states = States(pool, self._members)

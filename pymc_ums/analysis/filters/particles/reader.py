@@ -24,6 +24,7 @@ from pymc_ums.core.numerics.jit import Array, Index
 from pymc_ums.reading.graphs.elementwise import NotElementwiseError
 from pymc_ums.reading.graphs.evaluation import Evaluator, has_draws, without_draws
 from pymc_ums.reading.graphs.staging import DataFunction
+from pymc_ums.reading.graphs.start import initial_point
 from pymc_ums.reading.graphs.summands import summands
 from pymc_ums.reading.reference import Reference
 from pymc_ums.reading.scalar.general import law_and_data
@@ -60,7 +61,7 @@ class Reader:
     ) -> None:
         """``main`` is the path that gives the dates. With ``rng``, prepare the residuals too."""
         self.block, self._task, model = block, task, block.model
-        self.point = model.initial_point(random_seed=0)
+        self.point = initial_point(model)
         self._value_of = Evaluator({x: self.point[x.name] for x in model.value_vars})
         self._linearity = block.logp.linearity(block.paths)
         pool = Pool(self._linearity, self._value_of, {}, model.check_bounds)
