@@ -16,7 +16,7 @@ import pymc_ums as ums
 
 TUNE, DRAWS, MOST_DRAWS = 500, 2000, 20_000
 SHORTEST_RUN, LONGEST_RUN = 3.0, 30.0  # CPU seconds: in all, and after tuning
-FAIR_TRIAL = 0.25  # of its patience, before a peer is given up
+FAIR_TRIAL = 12.0  # CPU seconds, or a quarter of its patience, before a peer is given up
 MIXED = 100  # the ESS from which a peer's run counts
 SCREENED = 60  # elements
 QUIET = {"progressbar": False, "compute_convergence_checks": False}
@@ -182,7 +182,7 @@ def nutpie(model, start, patience):
         for chain in going:
             chain.until(seconds)
         least = max(MIXED / patience, *(x.rate for x in chains)) / 3
-        least *= seconds >= FAIR_TRIAL * patience
+        least *= seconds >= max(FAIR_TRIAL, patience / 4)
         if any(x.has_mixed for x in chains):
             least = max(x.rate for x in chains) / 3
         going = [x for x in going if not (x.is_done or x.has_mixed) and x.rate >= least]
