@@ -1,6 +1,7 @@
 """What each fast path and heuristic gains: a model's speed with it, over that without it."""
 
 import sys
+import time
 from contextlib import ExitStack
 from functools import partial
 from unittest.mock import patch
@@ -18,8 +19,8 @@ from pymc_ums.core.tuning import proposal_fit
 from pymc_ums.general import hidden_scales, rows, vectorised
 from pymc_ums.step import planning
 
-SEEDS = 2
-ROUGH = partial(cases.on_the_grid, 0.5, 2.0)
+SEEDS = 2, 6  # the fewest, and the most that begin within
+SECONDS = 12
 BY_GRADIENTS = planning, "_against", lambda *_: "it is being measured"
 
 
@@ -28,21 +29,26 @@ def _no_funnel(draws, drivers, slopes):
 
 
 SWITCHES = {
-    ("compiled sweep", "Weibull 1"): (adaptive, "fits", lambda _: False),
-    ("funnels", "Weibull 1"): (proposal_fit, "straighten", _no_funnel),
+    ("compiled sweep", "Gamma 2"): (adaptive, "fits", lambda _: False),
+    ("funnels", "persistent durations"): (proposal_fit, "straighten", _no_funnel),
     ("ridges", "rough durations"): (RIDGES, "most_shapes", 0),
     ("skewed approximation", "rough durations"): (SKEWNESS, "longest", 0),
     ("skewed transport of a block", "two_factor_ibm"): BY_GRADIENTS,
     ("sweeps of a panel", "20 volatilities"): BY_GRADIENTS,
     ("sparse factor for a wide block", "many_effects"): (ROUTES, "widest", 10**9),
-    ("trial of both routes", "background_rate"): (ROUTES, "most_states", 0),
+    ("trial of both routes", "ratings"): (ROUTES, "most_states", 0),
     ("hidden scales", "student_shocks"): (hidden_scales, "MOST_PER_STATE", 0),
     ("frozen layers", "mortality"): (GENERAL, "fewest_frozen", 10**9),
-    ("glides", "path_as_a_potential"): (GENERAL, "glides", (0.0, 0.0, 0.0)),
+    ("glides", "crossed_effects"): (GENERAL, "glides", (0.0, 0.0, 0.0)),
     ("long rows", "latent_gp"): (rows, "_is_long", lambda *_: False),
-    ("vectorised functions", "crossed_effects"): (vectorised, "FEWEST", 10**9),
+    ("vectorised functions", "crossed_effects"): (vectorised, "FUNCTIONS", {}),
 }
-MODELS = cases.HEADLINE | kinds.MODELS | {"rough durations": ROUGH, "20 volatilities": cases.panel}
+MODELS = cases.HEADLINE | kinds.MODELS
+MODELS |= {
+    "rough durations": partial(cases.on_the_grid, 0.5, 2.0),
+    "persistent durations": partial(cases.on_the_grid, 0.995, 0.1),
+    "20 volatilities": cases.panel,
+}
 
 
 def _rate(name, switch):
@@ -51,7 +57,10 @@ def _rate(name, switch):
             if one:
                 stack.enter_context(patch.object(*SWITCHES.get(one, one)))
         step = ums.UnifiedMixtureStep(model=(model := MODELS[name]()))
-        return stats.gmean([measure.ours(model, seed, step).rate for seed in range(SEEDS)])
+        rates, end = [], time.process_time() + SECONDS
+        while len(rates) < SEEDS[time.process_time() < end]:
+            rates.append(measure.ours(model, len(rates), step).rate)
+        return stats.gmean(rates)
 
 
 def heuristics():

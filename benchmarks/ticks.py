@@ -1,5 +1,6 @@
 """Rounded durations, and updates as they arrive."""
 
+import sys
 import time
 
 import pymc as pm
@@ -30,9 +31,8 @@ def ticks():
     weibull, gamma = (measure.alone(_rate, x) for x in ("WeibullDuration", "GammaDuration"))
     fit, update = measure.alone(_seconds)
     rows = [
-        ["10,000 merged ticks, Weibull", f"{number(weibull)} ESS/s"],
-        ["the same, Gamma", f"{number(gamma)} ESS/s, or {gamma / weibull:.2f} of that"],
-        ["a fit of 50,000: two chains of 1,000 + 1,000", f"{fit:.0f} s"],
-        ["`update` with 100 more", f"{update:.1f} s, or {fit / update:.0f} times as fast"],
+        ["ESS/s of Gamma over Weibull, on 10,000 merged ticks", number(gamma / weibull)],
+        ["a fit of 50,000 ticks over an `update` with 100 more, in time", number(fit / update)],
     ]
-    return table(["task", "result"], rows)
+    print(f"{weibull=:.0f} {gamma=:.0f} {fit=:.1f} {update=:.1f}", file=sys.stderr)
+    return table(["measure", "ratio"], rows)
