@@ -41,7 +41,7 @@ SWITCHES = {
     ("frozen layers", "mortality"): (GENERAL, "fewest_frozen", 10**9),
     ("glides", "crossed_effects"): (GENERAL, "glides", (0.0, 0.0, 0.0)),
     ("long rows", "latent_gp"): (rows, "_is_long", lambda *_: False),
-    ("vectorised functions", "crossed_effects"): (vectorised, "FUNCTIONS", {}),
+    ("vectorised functions", "basis_gp"): (vectorised, "FUNCTIONS", {}),
 }
 MODELS = cases.HEADLINE | kinds.MODELS
 MODELS |= {
