@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from pymc_ums.core.gaussian.algebra import KNOT, START, TRAILING
-from pymc_ums.core.gaussian.banded import Banded, Pseudo, Shape
+from pymc_ums.core.gaussian.banded import Banded, Pseudo, Shape, _place_knots
 from pymc_ums.core.gaussian.linear_maps import Quadratic
 from pymc_ums.core.likelihood.forms import Form
 from pymc_ums.core.likelihood.terms import Centre
@@ -146,3 +146,13 @@ def test_the_parabolas_of_a_quadratic_are_its_concave_part(count):
     expected = axes * np.maximum(roots, 0)[:, None] @ axes.mT
     assert_allclose(np.moveaxis(found.precision, 2, 0), expected, atol=1e-4)
     assert_allclose(found.linear, slope, atol=1e-10)
+
+
+@pytest.mark.parametrize("width", [1, 2, 12])
+@pytest.mark.parametrize("mean_cost", [0.02, 0.2])
+def test_no_state_is_always_a_knot(width, mean_cost):
+    rng, n = np.random.default_rng(0), 3000
+    cost = rng.exponential(mean_cost, n)
+    marks = [_place_knots(cost, 0.2, phase, n, width, 0, False) for phase in rng.random(400)]
+    held = np.mean(np.array(marks) == TRAILING, axis=0)
+    assert 0.05 < held.mean() < held.max() < 0.95

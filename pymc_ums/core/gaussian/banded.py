@@ -11,7 +11,7 @@ import numpy as np
 
 from pymc_ums.core.gaussian import cholesky
 from pymc_ums.core.gaussian.algebra import KNOT, START, TRAILING, Knots, Marks
-from pymc_ums.core.gaussian.knots import knot_rate
+from pymc_ums.core.gaussian.knots import SHORTEST_BLOCK, knot_rate
 from pymc_ums.core.gaussian.linear_maps import Information, LinearMap, Quadratic, plus_product
 from pymc_ums.core.numerics.jit import Array, kernel
 from pymc_ums.core.numerics.special import log
@@ -270,18 +270,21 @@ def _triangle(
 def _place_knots(
     cost: Array, budget: float, phase: float, states: int, width: int, effects: int, exact: bool
 ) -> Marks:
-    """A knot is as wide as the band. It and its rows belong to the block before it."""
+    """A knot is as wide as the band. It and its rows belong to the block before it.
+
+    The phase runs on through a knot. If it did not, all phases would fall into step along the
+    path, and the same states would be held every time.
+    """
     marks = np.zeros(states + effects, np.uint8)
     marks[0], marks[states:] = START, KNOT
-    t = 0
-    while t < states and not exact:
-        phase += knot_rate(cost[t], 1.0 / budget)
-        t += 1
+    most = 1.0 / (width + SHORTEST_BLOCK - 1)  # so that knots never meet
+    for t in range(1, 0 if exact else states):
+        phase += min(knot_rate(cost[t - 1], 1.0 / budget), most)
         if phase >= 1.0:
             phase -= 1.0
             marks[t : min(t + width, states)] = TRAILING
-            if (t := t + width) < states:
-                marks[t] = START
+            if t + width < states:
+                marks[t + width] = START
     return marks
 
 
