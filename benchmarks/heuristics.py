@@ -19,8 +19,8 @@ from pymc_ums.core.tuning import proposal_fit
 from pymc_ums.general import hidden_scales, rows, vectorised
 from pymc_ums.step import planning
 
-SEEDS = 2, 6  # the fewest, and the most that begin within
-SECONDS = 12
+FEWEST_SEEDS, MOST_SEEDS = 2, 6
+SECONDS = 12  # of CPU, after which the fewest will do
 BY_GRADIENTS = planning, "_against", lambda *_: "it is being measured"
 
 
@@ -58,8 +58,10 @@ def _rate(name, switch):
                 stack.enter_context(patch.object(*SWITCHES.get(one, one)))
         step = ums.UnifiedMixtureStep(model=(model := MODELS[name]()))
         rates, end = [], time.process_time() + SECONDS
-        while len(rates) < SEEDS[time.process_time() < end]:
-            rates.append(measure.ours(model, len(rates), step).rate)
+        for seed in range(MOST_SEEDS):
+            if seed >= FEWEST_SEEDS and time.process_time() >= end:
+                break
+            rates.append(measure.ours(model, seed, step).rate)
         return stats.gmean(rates)
 
 
