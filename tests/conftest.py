@@ -15,9 +15,11 @@ def direct_route(monkeypatch):
     plan = planning.plan
 
     def direct(request):
-        return (
-            planning.Plan(prepare(*request), "") if request.method == "adaptive" else plan(request)
-        )
+        if request.method != "adaptive":
+            return plan(request)
+        if isinstance(routes := planning._tried(prepare, *request), Exception):
+            raise routes
+        return planning.Plan(routes, "")
 
     monkeypatch.setattr(planning, "plan", direct)
     monkeypatch.setattr(planning, "may_turn", lambda request, route: False)

@@ -15,43 +15,27 @@ Tensor = Any
 """A PyTensor variable, or a number."""
 
 
-class Affine(NamedTuple):
-    """``offset + slope * h.ravel()[index]``. With no index, the path plays no part."""
-
-    index: Tensor | None  # type: ignore[assignment]
-    offset: Tensor
-    slope: Tensor
-
-    def plus(self, shift: Tensor) -> "Affine":
-        """Add something that is free of the path."""
-        return self._replace(offset=self.offset + shift)
-
-    def times(self, factor: Tensor) -> "Affine":
-        """Multiply by something that is free of the path."""
-        offset, slope = (x if isinstance(x, float) and x == 0 else x * factor for x in self[1:])
-        return Affine(self.index, offset, slope)
-
-
 class Link(Protocol):
-    """Reads how a parameter depends on the path. Each method refuses what it cannot prove."""
+    """Rewrites a law's parameters. The family serves if eta is then affine in the path, and the
+    fields of its `Law` are free of it."""
 
     def sees(self, x: Tensor) -> bool:
         """Does the value of ``x`` depend on the path?"""
 
-    def free(self, x: Tensor, name: str) -> Tensor:
-        """``x``, which must not depend on the path."""
+    def free(self, x: Tensor) -> Tensor:
+        """``x``, without a path that cancels in it."""
 
-    def identity(self, x: Tensor) -> Affine:
-        """``x``, which must be affine in the path."""
+    def identity(self, x: Tensor) -> Tensor:
+        """``x``."""
 
-    def log(self, x: Tensor) -> Affine:
-        """``log(x)``, which must be."""
+    def log(self, x: Tensor) -> Tensor:
+        """``log(x)``."""
 
-    def logit(self, x: Tensor) -> Affine:
-        """``log(x / (1 - x))``, which must be."""
+    def logit(self, x: Tensor) -> Tensor:
+        """``log(x / (1 - x))``."""
 
-    def read(self, rv: Tensor, y: Tensor) -> tuple[Affine, "Law"]:
-        """The linear predictor and law of another distribution, such as one that is censored."""
+    def read(self, rv: Tensor, y: Tensor) -> "tuple[Tensor, Law] | None":
+        """The eta and law of another distribution, such as one that is censored."""
 
 
 class FormMaker(Protocol):
@@ -105,12 +89,15 @@ class Law(ABC):
         refuse(f"Variable '{name}': the observation", self.y, bad & ~np.isnan(self.y), remedy)
 
 
-Reader = Callable[..., tuple[Affine, Law]]
+Reader = Callable[..., tuple[Tensor, Law] | None]
 READERS: dict[type, Reader] = {}
 
 
 def register(op: type) -> Callable[[Reader], Reader]:
-    """Register ``reader(link, y, *parameters)`` for the random variables whose Op is ``op``."""
+    """Register ``reader(link, y, *parameters)`` for the random variables whose Op is ``op``.
+
+    It returns eta and the law, or None if it has none for these parameters.
+    """
 
     def decorate(reader: Reader) -> Reader:
         READERS[op] = reader

@@ -9,7 +9,7 @@ from scipy import special
 
 from pymc_ums.core.likelihood.forms import LogBeta
 from pymc_ums.core.numerics.jit import Array
-from pymc_ums.families.base import Affine, Law, Link, Piece, Tensor, register
+from pymc_ums.families.base import Law, Link, Piece, Tensor, register
 from pymc_ums.families.counts import Count
 
 
@@ -39,10 +39,10 @@ class Binomial(Count):
 
 
 @register(BernoulliRV)
-def bernoulli(link: Link, y: Tensor, p: Tensor) -> tuple[Affine, Law]:
+def bernoulli(link: Link, y: Tensor, p: Tensor) -> tuple[Tensor, Law]:
     return link.logit(p), Binomial(y, pt.as_tensor(np.float64(1)))
 
 
 @register(BinomialRV)
-def binomial(link: Link, y: Tensor, n: Tensor, p: Tensor) -> tuple[Affine, Law]:
-    return link.logit(p), Binomial(y, link.free(n, "n"))
+def binomial(link: Link, y: Tensor, n: Tensor, p: Tensor) -> tuple[Tensor, Law]:
+    return link.logit(p), Binomial(y, link.free(n))

@@ -10,7 +10,7 @@ from scipy import special
 
 from pymc_ums.core.likelihood.forms import LogBeta, LogGamma
 from pymc_ums.core.numerics.jit import Array
-from pymc_ums.families.base import Affine, Law, Link, Piece, Tensor, register
+from pymc_ums.families.base import Law, Link, Piece, Tensor, register
 
 POISSON_LIMIT = 1e10
 """Beyond this dispersion parameter rounding spoils the log-gammas, and PyMC too uses a Poisson."""
@@ -61,11 +61,11 @@ class NegativeBinomial(Count):
 
 
 @register(PoissonRV)
-def poisson(link: Link, y: Tensor, mu: Tensor) -> tuple[Affine, Law]:
+def poisson(link: Link, y: Tensor, mu: Tensor) -> tuple[Tensor, Law]:
     return link.log(mu), Poisson(y)
 
 
 @register(NegBinomialRV)
-def negative_binomial(link: Link, y: Tensor, n: Tensor, p: Tensor) -> tuple[Affine, Law]:
-    alpha = link.free(n, "alpha")
-    return link.logit(p).times(-1.0).plus(pt.log(alpha)), NegativeBinomial(y, alpha)
+def negative_binomial(link: Link, y: Tensor, n: Tensor, p: Tensor) -> tuple[Tensor, Law]:
+    alpha = link.free(n)
+    return pt.log(alpha) - link.logit(p), NegativeBinomial(y, alpha)

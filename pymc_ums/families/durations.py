@@ -32,9 +32,8 @@ from pymc_ums.distributions.validation import (
     naming,
     warn_if_merged,
 )
-from pymc_ums.errors import UnsupportedModelError
 from pymc_ums.families import returns  # noqa: F401
-from pymc_ums.families.base import Affine, Law, Link, Piece, Tensor, register
+from pymc_ums.families.base import Law, Link, Piece, Tensor, register
 
 LARGEST_GAMMA_SHAPE = 1e10
 """Larger ones count as this. Rounding would spoil their density, and the noise is already 1e-5."""
@@ -262,13 +261,13 @@ def _read(
     y: Tensor,
     log_mean: Tensor,
     *parameters: Tensor,
-) -> tuple[Affine, Law]:
-    shift, law = describe(y, *map(link.free, parameters, op.shapes))
-    resolution = None if is_exact(parameters[-1]) else link.free(parameters[-1], "resolution")
-    floor = link.free(parameters[-2], "resolution") if issubclass(op, ops.MergedRV) else None
+) -> tuple[Tensor, Law]:
+    shift, law = describe(y, *map(link.free, parameters[: len(op.shapes)]))
+    resolution = None if is_exact(parameters[-1]) else link.free(parameters[-1])
+    floor = link.free(parameters[-2]) if issubclass(op, ops.MergedRV) else None
     order = law.order if resolution is not None and is_fixed(law.order) else None
     eta = link.identity(log_mean)
-    eta = eta if isinstance(shift, float) else eta.plus(shift)
+    eta = eta if isinstance(shift, float) else eta + shift
     return eta, replace(law, resolution=resolution, floor=floor, order=order)
 
 
@@ -285,24 +284,26 @@ for _plain, _describe in _LAWS.items():
 
 
 @register(ExponentialRV)
-def exponential(link: Link, y: Tensor, scale: Tensor) -> tuple[Affine, Law]:
+def exponential(link: Link, y: Tensor, scale: Tensor) -> tuple[Tensor, Law]:
     return link.log(scale), Exponential(y, pt.as_tensor(np.float64(1)))
 
 
 @register(WeibullBetaRV)
-def weibull(link: Link, y: Tensor, alpha: Tensor, beta: Tensor) -> tuple[Affine, Law]:
-    return link.log(beta), Weibull(y, link.free(alpha, "alpha"))
+def weibull(link: Link, y: Tensor, alpha: Tensor, beta: Tensor) -> tuple[Tensor, Law]:
+    return link.log(beta), Weibull(y, link.free(alpha))
 
 
 @register(GammaRV)
-def gamma(link: Link, y: Tensor, alpha: Tensor, scale: Tensor) -> tuple[Affine, Law]:
-    alpha = link.free(alpha, "shape (alpha, or mu^2 / sigma^2)")
-    return link.log(scale).plus(pt.log(alpha)), Gamma(y, alpha)
+def gamma(link: Link, y: Tensor, alpha: Tensor, scale: Tensor) -> tuple[Tensor, Law]:
+    alpha = link.free(alpha)
+    return link.log(scale) + pt.log(alpha), Gamma(y, alpha)
 
 
 @register(CensoredRV)
-def censored(link: Link, y: Tensor, rv: Tensor, lower: Tensor, upper: Tensor) -> tuple[Affine, Law]:
-    eta, law = link.read(rv, y)
+def censored(
+    link: Link, y: Tensor, rv: Tensor, lower: Tensor, upper: Tensor
+) -> tuple[Tensor, Law] | None:
+    eta, law = link.read(rv, y) or (None, None)
     if not isinstance(law, Duration) or law.lower is not None:
-        raise UnsupportedModelError("pm.Censored is supported around one duration law only")
-    return eta, replace(law, lower=link.free(lower, "lower"), upper=link.free(upper, "upper"))
+        return None
+    return eta, replace(law, lower=link.free(lower), upper=link.free(upper))

@@ -8,7 +8,7 @@ from pytensor.tensor.random.basic import GumbelRV
 
 from pymc_ums.core.likelihood.forms import LogGamma
 from pymc_ums.core.numerics.jit import Array
-from pymc_ums.families.base import Affine, Law, Link, Piece, Tensor, register
+from pymc_ums.families.base import Law, Link, Piece, Tensor, register
 
 
 @dataclass
@@ -30,5 +30,5 @@ class Gumbel(Law):
 
 
 @register(GumbelRV)
-def gumbel(link: Link, y: Tensor, mu: Tensor, beta: Tensor) -> tuple[Affine, Law]:
-    return link.identity(mu), Gumbel(y, link.free(beta, "beta"))
+def gumbel(link: Link, y: Tensor, mu: Tensor, beta: Tensor) -> tuple[Tensor, Law]:
+    return link.identity(mu), Gumbel(y, link.free(beta))

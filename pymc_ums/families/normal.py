@@ -10,7 +10,7 @@ from scipy.special import ndtr
 from pymc_ums.core.likelihood.forms import Gaussian, LogGamma
 from pymc_ums.core.numerics.jit import Array
 from pymc_ums.core.numerics.simd import LOG_2
-from pymc_ums.families.base import Affine, Law, Link, Piece, Tensor, register
+from pymc_ums.families.base import Law, Link, Piece, Tensor, register
 
 _CONSTANT = -0.5 * np.log(2 * np.pi)
 
@@ -51,7 +51,7 @@ class NormalMean(Law):
 
 
 @register(NormalRV)
-def normal(link: Link, y: Tensor, mu: Tensor, sigma: Tensor) -> tuple[Affine, Law]:
+def normal(link: Link, y: Tensor, mu: Tensor, sigma: Tensor) -> tuple[Tensor, Law]:
     if link.sees(sigma):
-        return link.log(sigma), NormalScale(y, link.free(mu, "mean, as well as its scale,"))
-    return link.identity(mu), NormalMean(y, link.free(sigma, "sigma"))
+        return link.log(sigma), NormalScale(y, link.free(mu))
+    return link.identity(mu), NormalMean(y, link.free(sigma))

@@ -4,7 +4,7 @@ import pytensor.tensor as pt
 
 from pymc_ums.distributions.returns import AssetReturnRV, StudentReturnRV
 from pymc_ums.distributions.validation import naming, refuse
-from pymc_ums.families.base import Affine, Law, Link, Tensor, register
+from pymc_ums.families.base import Law, Link, Tensor, register
 from pymc_ums.families.normal import NormalScale
 from pymc_ums.families.student_t import StudentScale
 
@@ -20,14 +20,14 @@ class UnitStudent(StudentScale):
 
 
 @register(AssetReturnRV)
-def normal_return(link: Link, y: Tensor, log_variance: Tensor, mean: Tensor) -> tuple[Affine, Law]:
-    return link.identity(log_variance).times(0.5), NormalScale(y, link.free(mean, "mean"))
+def normal_return(link: Link, y: Tensor, log_variance: Tensor, mean: Tensor) -> tuple[Tensor, Law]:
+    return link.identity(log_variance) / 2, NormalScale(y, link.free(mean))
 
 
 @register(StudentReturnRV)
 def student_return(
     link: Link, y: Tensor, log_variance: Tensor, mean: Tensor, nu: Tensor
-) -> tuple[Affine, Law]:
-    nu = link.free(nu, "nu")
-    log_scale = link.identity(log_variance).plus(pt.log1p(-2 / nu)).times(0.5)
-    return log_scale, UnitStudent(y, nu, link.free(mean, "mean"))
+) -> tuple[Tensor, Law]:
+    nu = link.free(nu)
+    log_scale = link.identity(log_variance) / 2 + pt.log1p(-2 / nu) / 2
+    return log_scale, UnitStudent(y, nu, link.free(mean))

@@ -9,7 +9,7 @@ from scipy.special import stdtr
 
 from pymc_ums.core.likelihood.forms import LogBeta
 from pymc_ums.core.numerics.jit import Array
-from pymc_ums.families.base import Affine, Law, Link, Piece, Tensor, register
+from pymc_ums.families.base import Law, Link, Piece, Tensor, register
 
 LARGE_NU = 1e4
 """Beyond it the log-gammas cancel more and more, while their series is exact to rounding."""
@@ -38,6 +38,6 @@ class StudentScale(Law):
 
 
 @register(StudentT.rv_type)
-def student_t(link: Link, y: Tensor, nu: Tensor, mu: Tensor, sigma: Tensor) -> tuple[Affine, Law]:
-    law = StudentScale(y, link.free(nu, "nu"), link.free(mu, "mean"))
+def student_t(link: Link, y: Tensor, nu: Tensor, mu: Tensor, sigma: Tensor) -> tuple[Tensor, Law]:
+    law = StudentScale(y, link.free(nu), link.free(mu))
     return link.log(sigma), law

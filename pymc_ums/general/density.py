@@ -25,10 +25,10 @@ from pymc_ums.reading.graphs.bounds import walls
 from pymc_ums.reading.graphs.evaluation import Evaluator, has_draws, without_draws
 from pymc_ums.reading.graphs.questions import scalar_op
 from pymc_ums.reading.graphs.rebuilding import Rebuilder
-from pymc_ums.reading.graphs.rewriting import in_order, substitute
+from pymc_ums.reading.graphs.rewriting import in_order, inner_graph, substitute
 from pymc_ums.reading.graphs.start import initial_point
+from pymc_ums.reading.linear.linearity import Kind, Linearity
 from pymc_ums.reading.spellings import named_dims
-from pymc_ums.reading.vector.linearity import Kind, Linearity
 
 MOST_UNKNOWNS = 2_000_000  # each takes about 2 kB
 SCATTER = 0.1  # of the points at which graphs are tried, about the model's initial one
@@ -221,7 +221,7 @@ def _folded(
 
 def _at_once(op: Scan, inputs: list[Variable]) -> list[Variable]:
     """The outputs of a scan that carries nothing along, as for the logp of a scanned law."""
-    inner = op.fgraph.unfreeze() if hasattr(op.fgraph, "unfreeze") else op.fgraph
+    inner = inner_graph(op)
     if op.info.as_while or len(inner.outputs) != op.info.n_nit_sot:
         return []
     sequences = [x[: inputs[0]] for x in op.outer_seqs(inputs)]

@@ -13,7 +13,7 @@ from pymc_ums.general.density import Density
 from pymc_ums.general.terms import Square, Terms
 from pymc_ums.reading.graphs.questions import sources
 from pymc_ums.reading.graphs.rewriting import in_order
-from pymc_ums.reading.vector.linearity import Kind
+from pymc_ums.reading.linear.linearity import Kind
 
 LARGE = 8  # elements: a smaller variable only joins a layer, unless none is larger
 

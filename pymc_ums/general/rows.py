@@ -17,9 +17,9 @@ from pymc_ums.general.terms import Square, linearised
 from pymc_ums.reading.graphs.elementwise import NotElementwiseError
 from pymc_ums.reading.graphs.evaluation import Evaluator
 from pymc_ums.reading.graphs.questions import sources
-from pymc_ums.reading.vector.entries import ONE, Entries, TooManyEntriesError
-from pymc_ums.reading.vector.interpreter import Interpreter, Pool
-from pymc_ums.reading.vector.states import States
+from pymc_ums.reading.linear.entries import ONE, Entries, TooManyEntriesError
+from pymc_ums.reading.linear.interpreter import Interpreter, Pool
+from pymc_ums.reading.linear.states import States
 
 LONG = 32  # states in a sum, beyond which it is kept out of the factor
 MOST_TIES = 32

@@ -26,11 +26,11 @@ from pymc_ums.general.functions import Function
 from pymc_ums.general.grouping import LARGE, Grouping
 from pymc_ums.general.unwinding import unwind
 from pymc_ums.general.whitening import Whitening
+from pymc_ums.reading.blocks import Block, Logp
 from pymc_ums.reading.graphs.questions import interpret, sources
 from pymc_ums.reading.graphs.rewriting import rewrite
 from pymc_ums.reading.missing import Imputer
 from pymc_ums.reading.paths import PATH_OPS
-from pymc_ums.reading.vector.membership import Block, Logp
 
 Point = dict[str, np.ndarray]
 
@@ -198,7 +198,7 @@ def _missing(
     if not moved or len(moved) == len(free):
         return [], None
     with suppress(ValueError):
-        block = Block(Logp(model), moved, [])
+        block = Block(Logp(model), moved)
         leaves = [
             x for x in block.leaves if x in free and not isinstance(x.owner.op, PartialObservedRV)
         ]

@@ -14,7 +14,7 @@ from pytensor.tensor.math import Dot
 from pymc_ums.general.density import Density, is_buffer
 from pymc_ums.reading.graphs.questions import constant, scalar_op, sources, value_inputs
 from pymc_ums.reading.graphs.rewriting import in_order, substitute
-from pymc_ums.reading.vector.linearity import Kind, Linearity, core_op, is_product
+from pymc_ums.reading.linear.linearity import Kind, Linearity, core_op, is_product
 
 MOST_MIXED = 250  # elements
 

@@ -23,16 +23,16 @@ from pytensor.tensor.math import Sum
 from pymc_ums.core.numerics.jit import Index
 from pymc_ums.general.density import Density, WithSparse, is_buffer
 from pymc_ums.general.rows import MOST_ENTRIES
-from pymc_ums.reading.graphs.elementwise import VIEWS, NotElementwiseError
+from pymc_ums.reading.graphs.elementwise import VIEWS, NotElementwiseError, moved_inputs
 from pymc_ums.reading.graphs.evaluation import Evaluator
 from pymc_ums.reading.graphs.questions import scalar_op, value_inputs
 from pymc_ums.reading.graphs.rebuilding import NearMiss
 from pymc_ums.reading.graphs.rewriting import in_order, substitute
+from pymc_ums.reading.linear.entries import ONE, TooManyEntriesError
+from pymc_ums.reading.linear.interpreter import Interpreter, Pool
+from pymc_ums.reading.linear.linearity import Kind, Linearity
+from pymc_ums.reading.linear.states import SHORT_SUM, States
 from pymc_ums.reading.spellings.scans import Steps
-from pymc_ums.reading.vector.entries import ONE, TooManyEntriesError
-from pymc_ums.reading.vector.interpreter import Interpreter, Pool
-from pymc_ums.reading.vector.linearity import Kind, Linearity, moved_inputs
-from pymc_ums.reading.vector.states import SHORT_SUM, States
 
 MOST_SUMS = 3  # of one variable
 FLOOR = 1e-5  # of a slope's size at the model's initial point, or of 1 if that is less

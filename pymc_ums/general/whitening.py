@@ -19,7 +19,7 @@ from pymc_ums.general.rows import Reader, Rows
 from pymc_ums.general.terms import Square, Terms
 from pymc_ums.reading.graphs.rebuilding import Rebuilder
 from pymc_ums.reading.graphs.rewriting import in_order
-from pymc_ums.reading.vector.linearity import Kind
+from pymc_ums.reading.linear.linearity import Kind
 
 DEAREST = 40
 """A layer's operations for each number that the logp computes. Beyond, couplings are dropped."""

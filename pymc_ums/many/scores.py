@@ -94,10 +94,10 @@ def filters(pair: Pair) -> list[tuple[PathFilter, PathFilter]] | None:
 def _keeps_step(pair: Pair, long: PathFilter) -> bool:
     """Do the new rows, and only those, see the new states, one after another?"""
     total, by_name = long.target.shape[-1], {x.series.name: x for x in pair.observed}
-    for observed, index in zip(long.observed, long.target.indices, strict=True):
-        if observed.rv not in pair.long.fixed:
+    for rv, index in ((x.source.variable, x.states) for x in long.observed):
+        if rv not in pair.long.fixed:
             return False
-        rows = by_name[pair.long.series(observed.rv).name]
+        rows = by_name[pair.long.series(rv).name]
         ahead = pair.ahead(rows).ravel()
         ahead = ahead if index.size == ahead.size else ahead[rows.series.places]
         seen = index.ravel() % total - total + pair.steps

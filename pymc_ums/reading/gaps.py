@@ -10,19 +10,17 @@ import numpy as np
 from pytensor.graph.basic import Variable
 
 from pymc_ums.errors import UnsupportedModelError
-from pymc_ums.reading import selection
+from pymc_ums.reading import division
+from pymc_ums.reading.blocks import Block
 from pymc_ums.reading.graphs.evaluation import Evaluator
 from pymc_ums.reading.graphs.staging import DataFunction
-from pymc_ums.reading.structure import Structure
 
 
-def check_gaps(
-    structure: Structure, own: Sequence[Variable], point: Mapping[str, np.ndarray]
-) -> None:
+def check_gaps(block: Block, own: Sequence[Variable], point: Mapping[str, np.ndarray]) -> None:
     """Raise a ValueError if the path's data hold NaN, and not only our steps are at work."""
-    model = structure.model
-    others = [rv for rv in model.free_RVs if rv is not structure.path and rv not in own]
-    observed = [rv for rv in structure.children if others and rv in model.observed_RVs]
+    model = block.model
+    others = [rv for rv in model.free_RVs if rv not in (*block.members, *own)]
+    observed = [rv for rv in block.children if others and rv in model.observed_RVs]
     for rv in observed:
         gaps = np.isnan(Evaluator({})(model.rvs_to_values[rv]))
         if not gaps.any():
@@ -31,7 +29,7 @@ def check_gaps(
         (density,) = logp(*(point[x.name] for x in model.value_vars))
         if np.isfinite(density[gaps] if density.shape == gaps.shape else density).all():
             continue
-        ours = _of_other_paths(structure)
+        ours = _of_other_paths(block)
         if frozen := [other for other in others if other not in ours]:
             names = ", ".join(f"'{other.name}'" for other in frozen)
             raise ValueError(
@@ -41,12 +39,11 @@ def check_gaps(
             )
 
 
-def _of_other_paths(structure: Structure) -> set[Variable]:
+def _of_other_paths(block: Block) -> set[Variable]:
     """The variables that only the steps of the model's other paths would move."""
-    try:
-        groups = selection.assign(structure.model, structure.model.free_RVs, explicit=False)
-    except UnsupportedModelError:  # they are not all scalar
+    found = division.divide(block.model, block.model.free_RVs)
+    if isinstance(found, UnsupportedModelError):
         return set()
-    moved = {other.path: {other.path, *variables} for other, variables in groups}
-    mine = moved.pop(structure.path, set())
-    return set().union(*moved.values()) - mine
+    moved = [{*target.structure.members, *own} for target, own in found.parts]
+    mine = set().union(*(x for x in moved if block.path in x))
+    return set().union(*moved) - mine

@@ -7,8 +7,8 @@ import pytensor.tensor as pt
 from pymc.pytensorf import find_rng_nodes, replace_rng_nodes, reseed_rngs
 from pytensor.graph.basic import Variable
 
+from pymc_ums.reading.blocks import Block, Point
 from pymc_ums.reading.graphs.questions import interpret
-from pymc_ums.reading.structure import Point, Structure
 
 LOG_OF_SMALLEST = -708.0  # a positive draw can underflow to 0, whose log no step could use
 
@@ -16,11 +16,11 @@ LOG_OF_SMALLEST = -708.0  # a positive draw can underflow to 0, whose log no ste
 class Imputer:
     """Draws variables on which nothing depends, from their law at a point."""
 
-    def __init__(self, structure: Structure, leaves: Sequence[Variable]) -> None:
-        model = structure.model
+    def __init__(self, block: Block, leaves: Sequence[Variable]) -> None:
+        model = block.model
         draws = []
         for rv in leaves:
-            draw, transform = structure.sampled_as(rv)
+            draw, transform = block.sampled_as(rv)
             if transform is not None:
                 draw = transform.forward(draw, *draw.owner.inputs)
                 draw = pt.where(pt.isinf(draw), -pt.sign(draw) * LOG_OF_SMALLEST, draw)

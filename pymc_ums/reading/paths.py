@@ -9,11 +9,9 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor.random.basic import NormalRV
 
 from pymc_ums.distributions.latent_ops import LatentAR1RV, VaryingLatentAR1RV
-from pymc_ums.errors import UnsupportedModelError
 from pymc_ums.families.base import Tensor
 from pymc_ums.reading.graphs.questions import as_float
 from pymc_ums.reading.spellings.chain import ChainRV
-from pymc_ums.reading.spellings.recursions import law_name
 from pymc_ums.reading.spellings.vector_chain import VectorChainRV
 
 PATH_OPS = (LatentAR1RV, AutoRegressiveRV, RandomWalkRV, ChainRV, VectorChainRV)
@@ -36,33 +34,28 @@ class PathGraph(NamedTuple):
     varying: bool = False  # if so, the first five too broadcast against the path
 
 
-def read_path(rv: Variable) -> PathGraph:
-    """The law of ``rv``, whose Op is one of `PATH_OPS`."""
-    op = rv.owner.op
+def read_path(rv: Variable) -> PathGraph | None:
+    """The law of ``rv``, if it is a path with one lag, a scalar state and normal shocks."""
+    if not isinstance(op := rv.owner.op, PATH_OPS) or op.ndim_supp > 1:
+        return None
     parameters = op.dist_params(rv.owner)
     if isinstance(op, ChainRV):
         return _chain(*parameters[:5])
-    if isinstance(op, VectorChainRV):
-        raise _unsupported(rv, "it has several lags or a vector state", "Use one lag and one state")
     if isinstance(op, LatentAR1RV):
         return _stationary(parameters, varying=isinstance(op, VaryingLatentAR1RV))
     if isinstance(op, AutoRegressiveRV):
-        if op.ar_order != 1:
-            raise _unsupported(rv, f"it is an AR({op.ar_order})", "Use one lag")
         rho, sigma, first = parameters[:3]
-        if sigma.ndim >= rv.ndim or rho.ndim > rv.ndim:
-            reason = "pm.AR takes the axes of its sigma and rho for series, never for time"
-            raise _unsupported(rv, reason, "To vary them over time, use ums.LatentAR1")
+        by_series = sigma.ndim < rv.ndim and rho.ndim <= rv.ndim  # as pm.AR means their axes
+        if op.ar_order != 1 or not by_series or not (start := _normal(rv, first)):
+            return None
         phi, drift = rho[..., -1], rho[..., 0] if op.constant_term else 0.0
-        start = (x[..., 0] for x in _normal(rv, first, "init_dist"))
-        return _chain(*start, *(as_float(x)[..., None] for x in (phi, sigma, drift)))
-    if op.ndim_supp > 1:
-        raise _unsupported(
-            rv, "its state is a vector", "For independent series, use pm.GaussianRandomWalk"
-        )
-    drift, sigma = (pt.moveaxis(x, 0, -1) for x in _normal(rv, parameters[1], "innovation_dist"))
-    start = (x[0] for x in _normal(rv, parameters[0], "init_dist"))
-    return _chain(*start, as_float(1)[None], sigma, drift)
+        steps = (as_float(x)[..., None] for x in (phi, sigma, drift))
+        return _chain(start[0][..., 0], start[1][..., 0], *steps)
+    start, step = (_normal(rv, x) for x in parameters[:2])
+    if not (start and step):
+        return None
+    drift, sigma = (pt.moveaxis(x, 0, -1) for x in step)
+    return _chain(start[0][0], start[1][0], as_float(1)[None], sigma, drift)
 
 
 def _stationary(parameters: list[Variable], varying: bool) -> PathGraph:
@@ -93,15 +86,8 @@ def _chain(first_mean: Variable, first_sd: Variable, *steps: Variable) -> PathGr
     return PathGraph(phi, sigma, drift, first_mean, first_sd, level, restart, varying)
 
 
-def _normal(path: Variable, rv: Variable, role: str) -> list[Variable]:
-    """The mean and sd of a normal law, with all of its axes."""
+def _normal(path: Variable, rv: Variable) -> list[Variable]:
+    """The mean and sd of a normal law, with all of its axes. Another law has none."""
     if rv.owner is None or type(rv.owner.op) is not NormalRV:
-        raise _unsupported(path, f"its {role} is {law_name(rv)}", "Make it a pm.Normal.dist")
+        return []
     return [as_float(pt.atleast_Nd(x, n=rv.ndim)) for x in rv.owner.op.dist_params(rv.owner)]
-
-
-def _unsupported(rv: Variable, reason: str, remedy: str) -> UnsupportedModelError:
-    return UnsupportedModelError(
-        f"UnifiedMixtureStep cannot sample the path '{rv.name}': {reason}. {remedy}, or "
-        "sample with pm.NUTS."
-    )

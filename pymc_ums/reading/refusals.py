@@ -1,11 +1,14 @@
-"""Say why a path is in no Gaussian block. The scalar reading would blame its lags or its width."""
+"""Say why a model has no Gaussian block, or why a path is in none."""
+
+from collections.abc import Sequence
 
 from pymc import Model
-from pymc.distributions.timeseries import AutoRegressiveRV, RandomWalkRV
+from pymc.distributions.timeseries import AutoRegressiveRV, EulerMaruyamaRV, RandomWalkRV
 from pytensor.graph.basic import Variable
 
 from pymc_ums.errors import UnsupportedModelError
-from pymc_ums.reading.paths import read_path
+from pymc_ums.reading.graphs.rebuilding import quoted
+from pymc_ums.reading.paths import PATH_OPS, SUPPORTED_PATHS
 from pymc_ums.reading.spellings.recursions import law_name
 from pymc_ums.reading.spellings.shocks import is_gaussian
 
@@ -25,28 +28,46 @@ def refusal(rv: Variable, reason: str) -> UnsupportedModelError:
     )
 
 
-def check_law(model: Model, path: Variable) -> None:
-    """Raise if a variable whose Op is one of `PATH_OPS` is plainly not Gaussian."""
+def not_gaussian(model: Model, path: Variable) -> UnsupportedModelError:
+    """For a variable whose Op is one of `PATH_OPS`."""
     op, parts = path.owner.op, {}
     if path.dtype != "float64":
-        raise refusal(path, f"it is {path.dtype}. Set pytensor.config.floatX to float64")
+        return refusal(path, f"it is {path.dtype}. Set pytensor.config.floatX to float64")
     if model.rvs_to_transforms[path] is not None:
-        raise refusal(path, "it has a transform. Declare the path without one")
+        return refusal(path, "it has a transform. Declare the path without one")
     if isinstance(op, AutoRegressiveRV):
         parts = {"init_dist": op.dist_params(path.owner)[2]}
     elif isinstance(op, RandomWalkRV):
         parts = dict(zip(("innovation_dist", "init_dist"), path.owner.inputs[1::-1], strict=True))
     for role, law in parts.items():
         if law.owner and not is_gaussian(law):
-            raise refusal(path, f"its {role} is {law_name(law)}. {REMEDIES[role]}")
+            return refusal(path, f"its {role} is {law_name(law)}. {REMEDIES[role]}")
+    return refusal(path, f"it is not Gaussian together with the rest. Use {SUPPORTED_PATHS}")
 
 
-def check_scalar(path: Variable) -> None:
-    """For a path on which nothing depends. Only the scalar reading draws one from its prior."""
-    try:
-        read_path(path)
-    except UnsupportedModelError:
-        raise refusal(path, "nothing depends on it. Observe it, or draw it with pm.draw") from None
+def no_path(
+    model: Model, allowed: Sequence[Variable], notes: Sequence[str]
+) -> UnsupportedModelError:
+    """``notes`` say why some things that look like paths were not respelt."""
+    if narrow := [rv for rv in allowed if rv.dtype == "float32"]:
+        reason = f"It needs float64, and {quoted(narrow)} {'are' if narrow[1:] else 'is'} float32."
+        notes = [f"{reason} Set pytensor.config.floatX to float64."]
+    if notes:
+        reasons = " ".join(notes[:2])
+        return UnsupportedModelError(
+            f"UnifiedMixtureStep cannot sample this model. {reasons} Or sample with pm.NUTS."
+        )
+    remedy = f"Use {SUPPORTED_PATHS}."
+    for rv in model.basic_RVs:
+        if isinstance(rv.owner.op, (*PATH_OPS, EulerMaruyamaRV)) and rv not in allowed:
+            remedy = (
+                f"List the path '{rv.name}' in vars."
+                if rv in model.free_RVs
+                else f"'{rv.name}' is observed, so it is not latent: sample with pm.NUTS."
+            )
+    return UnsupportedModelError(
+        f"UnifiedMixtureStep found no latent path among {quoted(allowed)}. {remedy}"
+    )
 
 
 def check_named(model: Model) -> None:

@@ -205,8 +205,8 @@ def _check_order(path: Variable, shape: tuple[int, ...], axis: Axis, times: np.n
     # An index may visit the states in any order, as one for the seasons does.
     if not falls.any() or (not axis.in_order and (rises.any() or _overlap(dates, moves))):
         return
-    if rises.any():  # series may lie end to end, each with a restart
-        restart = DataFunction([], [pt.as_tensor(read_path(path).restart)])()[0]
+    if rises.any() and (law := read_path(path)):  # series may lie end to end, each with a restart
+        restart = DataFunction([], [pt.as_tensor(law.restart)])()[0]
         everywhere = np.broadcast_to(restart, shape).reshape(-1, shape[-1]).all(axis=0)
         falls &= ~np.asarray(everywhere)[times[1:]]
     if falls.any():

@@ -11,10 +11,9 @@ import numpy as np
 
 from pymc_ums.core.numerics.jit import Array
 from pymc_ums.distributions.validation import naming, refuse
+from pymc_ums.reading.blocks import Point
+from pymc_ums.reading.lowering.target import BlockTarget
 from pymc_ums.reading.reference import Reference
-from pymc_ums.reading.scalar.target import ScalarTarget
-from pymc_ums.reading.structure import Point
-from pymc_ums.reading.vector.target import VectorTarget
 
 ABSOLUTE, OF_CHANGE, OF_SIZE = 1e-3, 1e-6, 1e-9
 """The tolerance. The second allows for the constants that PyTensor keeps in single precision."""
@@ -129,7 +128,7 @@ class Verifier:
         ]
 
 
-def near_the_data(target: ScalarTarget | VectorTarget) -> Iterator[dict[str, np.ndarray]]:
+def near_the_data(target: BlockTarget) -> Iterator[dict[str, np.ndarray]]:
     """Points of the target's model where its logp is at its most accurate, and nothing is 0."""
     rng, centre = np.random.default_rng(0), target.suggested_states()
     before = [term.predictor(centre) for term in target.evaluate(target.default).terms]
@@ -143,13 +142,11 @@ def near_the_data(target: ScalarTarget | VectorTarget) -> Iterator[dict[str, np.
             if not any(np.any(abs(a - b) > 3) for a, b in zip(moved, before, strict=True)):
                 break
             step, shift = step / 4, shift / 4
-        point, values = dict(target.point), target.default + step
-        for x, part in target.slices.items():
-            point[x.name] = values[part].reshape(point[x.name].shape).astype(x.dtype)
-        yield point | target.point_of(values, centre + shift)
+        values = target.default + step
+        yield target.point_at(values) | target.point_of(values, centre + shift)
 
 
-def log_density(target: ScalarTarget | VectorTarget, point: Point) -> float:
+def log_density(target: BlockTarget, point: Point) -> float:
     """Ours, at a point of the target's model."""
     model, h = target.evaluate(target.pack(point)), target.states_at(point)
     return float(model.log_prior + model.prior.log_density(h).sum() + model.log_likelihood(h).sum())

@@ -10,12 +10,12 @@ import numpy as np
 from pytensor.graph.basic import Variable
 
 from pymc_ums.core.numerics.jit import Array
-from pymc_ums.reading.graphs.evaluation import Evaluator, without_draws
+from pymc_ums.reading.blocks import Point
+from pymc_ums.reading.graphs.evaluation import Evaluator
 from pymc_ums.reading.graphs.rewriting import in_order
 from pymc_ums.reading.graphs.staging import Snapshot, shared_data
-from pymc_ums.reading.scalar.model_target import ModelTarget
-from pymc_ums.reading.structure import Point
-from pymc_ums.reading.vector.linearity import Kind, Linearity
+from pymc_ums.reading.linear.linearity import Kind, Linearity
+from pymc_ums.reading.lowering.scalar import ScalarTarget
 
 STATISTIC = "model_checksum"
 
@@ -26,19 +26,19 @@ class Checksum:
     They are NaN for a panel, and where one point would not show a bound or a penalty on the path.
     """
 
-    def __init__(self, target: ModelTarget, idle: Collection[str]) -> None:
+    def __init__(self, target: ScalarTarget, idle: Collection[str]) -> None:
         """The ``idle`` shocks bear on nothing."""
-        self._target, structure, model = target, target.structure, target.structure.model
-        seen = {structure.path, *structure.children}
-        rest = [x for x in dict.fromkeys((*model.basic_RVs, *model.potentials)) if x not in seen]
-        rest = [x for x in rest if x.name not in idle]
-        self._priors = without_draws(model.logp(vars=rest, sum=False)) if rest else []
+        self._target, block = target, target.structure
+        seen = {block.path, *block.children}
+        self._priors = [
+            y for x, y in block.logp.terms.items() if x not in seen and x.name not in idle
+        ]
         self._data, self._known = Snapshot([]), dict[bytes, float]()
 
     def __call__(self) -> Array:
         """With the target's present data."""
         target, structure = self._target, self._target.structure
-        is_walled = any(x.density and x.density.walled for x in target.graphs.observed)
+        is_walled = any(getattr(x.maker, "walled", False) for x in target.parts)
         if (
             len(target.shape) > 1
             or is_walled
@@ -47,7 +47,7 @@ class Checksum:
             return np.full(target.marks.size + 1, np.nan)
         point, times = dict(target.point), np.arange(target.marks.size)
         for name, x in point.items():
-            if x.dtype.kind == "f" and name != target.graphs.path_value.name:
+            if x.dtype.kind == "f" and name != target.path_value.name:
                 pattern = np.cos(zlib.crc32(name.encode()) + np.arange(x.size)).reshape(x.shape)
                 point[name] = np.asarray(x + 0.1 * pattern)
         with np.errstate(all="ignore"):

@@ -14,12 +14,14 @@ from pymc_ums.core.sampler.adaptive import AdaptiveSampler
 from pymc_ums.core.sampler.chain import DrawInfo, Sampler
 from pymc_ums.core.sampler.paper import PaperSampler
 from pymc_ums.core.tuning.learnt import Memory
+from pymc_ums.errors import UnsupportedModelError
+from pymc_ums.reading.division import Target, divide
+from pymc_ums.reading.gaps import check_gaps
+from pymc_ums.reading.graphs.start import initial_point
+from pymc_ums.reading.lowering.scalar import ScalarTarget
 from pymc_ums.reading.missing import Imputer
 from pymc_ums.reading.reference import Reference
-from pymc_ums.reading.scalar.target import ScalarTarget
 from pymc_ums.reading.spellings import PointMap
-from pymc_ums.reading.targets import Reading, read_targets
-from pymc_ums.reading.vector.target import VectorTarget
 from pymc_ums.step import stalls
 from pymc_ums.step.checksum import Checksum
 from pymc_ums.step.compilation import announcing
@@ -32,9 +34,7 @@ SAMPLERS: dict[str, type[Sampler]] = {"adaptive": AdaptiveSampler, "paper": Pape
 class DirectRoute:
     """For one scalar path or one block. It holds no chain: that is a point and a `Memory`."""
 
-    def __init__(
-        self, target: ScalarTarget | VectorTarget, translator: Translator, guard: Guard, method: str
-    ) -> None:
+    def __init__(self, target: Target, translator: Translator, guard: Guard, method: str) -> None:
         self.target, self.translator, self.guard = target, translator, guard
         self.vars, self.path_vars = translator.vars, translator.path_vars
         self.sampler, self._is_probed = SAMPLERS[method](target), True
@@ -78,6 +78,7 @@ class DirectRoute:
             if target.stale:
                 before, self._is_probed = target.signature, False
                 self.translator.check()
+                check_gaps(target.structure, target.own, initial_point(target.structure.model))
                 target.reload()
                 vars(self).pop("checksum", None)
                 self.sampler = type(self.sampler)(target)
@@ -94,7 +95,7 @@ class DirectRoute:
         A trend whose shocks are all 0 would send the warm start of their log variance far down.
         """
         target, structure = self.target, self.target.structure
-        model, ours = structure.model, {*target.own, *getattr(structure, "members", ())}
+        model, ours = structure.model, {*target.own, *structure.members}
         names = [
             model.rvs_to_values[rv].name
             for rv in structure.children
@@ -138,49 +139,21 @@ def prepare(
     explicit: bool,
     method: str,
     compile_kwargs: dict[str, Any] | None,
-) -> list[DirectRoute]:
-    """A route for each scalar path, and each block, among ``allowed``. See `read_targets`.
-
-    Each has passed its guard.
-    """
+) -> list[DirectRoute] | UnsupportedModelError:
+    """A route for each part of the `Division`. Each has passed its guard."""
     with announcing():
-        readings = read_targets(model, allowed, explicit, method == "paper", compile_kwargs)
-        readings = [_without_others_states(x, readings, compile_kwargs) for x in readings]
-        return _checked(model, readings, method, compile_kwargs)
-
-
-def _without_others_states(
-    reading: Reading, readings: Sequence[Reading], compile_kwargs: dict[str, Any] | None
-) -> Reading:
-    """A block alone moves its effects, though they may be parameters of another path too."""
-    states = {
-        name
-        for x in readings
-        if x is not reading and isinstance(x.target, VectorTarget)
-        for rv in x.target.structure.members
-        for name in x.respelling.made_from(rv.name)
-    }
-    respelling, target, paths, others = reading
-    lost = [rv for rv in target.own if states.issuperset(respelling.made_from(rv.name))]
-    if not lost:
-        return reading
-    structure: Any = target.structure
-    with respelling.naming():
-        target = type(target)(structure, [x for x in target.own if x not in lost], compile_kwargs)
-    return Reading(respelling, target, paths, [x for x in others if x not in lost])
-
-
-def _checked(
-    model: Model, readings: Sequence[Reading], method: str, compile_kwargs: dict[str, Any] | None
-) -> list[DirectRoute]:
-    maps: dict[int, PointMap] = {}
-    parts, reference = [], Reference(model)
-    for respelling, target, paths, others in readings:
-        if id(respelling) not in maps:
-            maps[id(respelling)] = PointMap(respelling.stages, compile_kwargs)
-        translator = Translator(respelling, maps[id(respelling)], paths, others)
-        translator.check()
-        guard = Guard(target, translator, reference)
-        guard.probe()
-        parts.append(DirectRoute(target, translator, guard, method))
-    return parts
+        found = divide(model, allowed, explicit, method == "paper", compile_kwargs)
+        if isinstance(found, UnsupportedModelError):
+            return found
+        respelling, routes, reference = found.respelling, [], Reference(model)
+        points = PointMap(respelling.stages, compile_kwargs)
+        for target, own in found.parts:
+            with respelling.naming():
+                check_gaps(block := target.structure, own, target.point)
+                target.bind(own)
+            translator = Translator(respelling, points, block.paths, [*own, *block.effects])
+            translator.check()
+            guard = Guard(target, translator, reference)
+            guard.probe()
+            routes.append(DirectRoute(target, translator, guard, method))
+        return routes

@@ -7,10 +7,9 @@ import numpy as np
 from pymc_ums.errors import UnsupportedModelError
 from pymc_ums.reading.graphs.rebuilding import quoted
 from pymc_ums.reading.graphs.staging import Snapshot
+from pymc_ums.reading.lowering.target import BlockTarget
 from pymc_ums.reading.reference import Reference
-from pymc_ums.reading.scalar.target import ScalarTarget
 from pymc_ums.reading.spellings.maps import Point
-from pymc_ums.reading.vector.target import VectorTarget
 from pymc_ums.reading.verifier import Trial, Verifier, log_density, near_the_data
 from pymc_ums.step.translation import Translator
 
@@ -21,9 +20,7 @@ GROWTH = 3  # a chain is checked at its first draw, and whenever its length has 
 class Guard:
     """For one step. It draws no random number of the chain's, and never changes a draw."""
 
-    def __init__(
-        self, target: ScalarTarget | VectorTarget, translator: Translator, reference: Reference
-    ) -> None:
+    def __init__(self, target: BlockTarget, translator: Translator, reference: Reference) -> None:
         self._target, self._translator, self._reference = target, translator, reference
         respelling = translator.respelling
         self._paths = quoted([respelling.original.values_to_rvs[x] for x in translator.path_vars])

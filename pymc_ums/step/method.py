@@ -18,7 +18,6 @@ from pymc_ums.core.hamiltonian import chain as general_chain
 from pymc_ums.core.hamiltonian import tuning as general_tuning
 from pymc_ums.core.tuning.learnt import Memory
 from pymc_ums.pymc_private import chain_lengths, chain_number
-from pymc_ums.reading import selection
 from pymc_ums.step import automatic, checksum, formats, planning, stalls
 from pymc_ums.step.direct import DirectRoute
 from pymc_ums.step.frozen import FrozenWatch
@@ -122,7 +121,7 @@ class UnifiedMixtureStep(BlockedStep):
         # them out between paths.
         model, compile_kwargs = modelcontext(model), options.get("compile_kwargs")
         listed = [vars] if isinstance(vars, Variable) else vars
-        allowed = model.free_RVs if listed is None else selection.free_variables(model, listed)
+        allowed = model.free_RVs if listed is None else planning.free_variables(model, listed)
         request = Request(model, allowed, listed is not None, method, compile_kwargs)
         routes = automatic.already_planned(request) or planning.plan(request).announced()
         steps = [cls._on(route) for route in routes]

@@ -14,10 +14,9 @@ from pymc_ums.core.tuning import verdict
 from pymc_ums.core.tuning.learnt import AdaptiveTuning, PaperTuning
 from pymc_ums.errors import UnsupportedModelError
 from pymc_ums.general.target import NothingLatentError
+from pymc_ums.reading.blocks import Block
 from pymc_ums.reading.graphs.rebuilding import quoted
 from pymc_ums.reading.reference import Reference
-from pymc_ums.reading.scalar.target import ScalarTarget
-from pymc_ums.reading.vector.target import VectorTarget
 from pymc_ums.step import pilot
 from pymc_ums.step.direct import SAMPLERS, DirectRoute, prepare
 from pymc_ums.step.general import GeneralRoute
@@ -56,13 +55,29 @@ class Plan(NamedTuple):
         return self.routes
 
 
+def free_variables(model: Model, variables: Sequence[Variable]) -> list[Variable]:
+    """The model's free variables for what a user lists: themselves, or their value variables."""
+    found = []
+    for variable in variables:
+        rv = model.values_to_rvs.get(variable, variable) if isinstance(variable, Variable) else None
+        if rv not in model.free_RVs:
+            raise ValueError(
+                f"'{variable}' in vars is not a free variable of the model. List the random "
+                "variables themselves; for an expression, list those that it is made from."
+            )
+        found.append(rv)
+    return list(dict.fromkeys(found))
+
+
 def plan(request: Request) -> Plan:
     """Raises `UnsupportedModelError` if neither route takes the model."""
     if request.method not in SAMPLERS:
         raise ValueError(f"method is {request.method!r}. Choose 'adaptive' or 'paper'.")
-    if request.method == "paper":
-        return Plan(_compiled(prepare(*request), "paper"), "the paper's method.")
     parts = _tried(prepare, *request)
+    if request.method == "paper":
+        if isinstance(parts, Exception):
+            raise parts
+        return Plan(_compiled(parts, "paper"), "the paper's method.")
     if isinstance(parts, Exception):
         if isinstance(route := general(request), Exception):
             raise _both(parts, route)
@@ -131,12 +146,20 @@ def _by_trial(request: Request, part: Route) -> Plan | None:
     return Plan.by_gradients(route, f"a trial showed it to be {direct / cost:.1f} times as fast")
 
 
-def _tried(read: Callable[..., T], *arguments: Any) -> T | UnsupportedModelError:
-    """A reader's refusal as a result."""
+def _tried(
+    read: Callable[..., T | UnsupportedModelError], *arguments: Any
+) -> T | UnsupportedModelError:
+    """What PyMC, PyTensor or a guard cannot do is one more reason against a route."""
     try:
         return read(*arguments)
     except UnsupportedModelError as refusal:
         return refusal
+    except RecursionError:
+        return UnsupportedModelError(
+            "UnifiedMixtureStep cannot read this model: an expression in it is nested hundreds of "
+            "operations deep, as a sum in a Python loop is. Stack its terms and sum them along an "
+            "axis. Or sample with pm.NUTS."
+        )
 
 
 def _left_over(request: Request, parts: Sequence[DirectRoute]) -> list[Variable]:
@@ -171,7 +194,7 @@ def _against(model: Model, parts: Sequence[DirectRoute], rest: Sequence[Variable
     return None
 
 
-def _has_hyperprior(structure: Any, rv: Variable) -> bool:
+def _has_hyperprior(structure: Block, rv: Variable) -> bool:
     return bool(structure.parents(rv) & {*structure.model.free_RVs})
 
 
@@ -204,11 +227,11 @@ def _compiled(parts: list[DirectRoute], method: str) -> list[Route]:
     return [*parts]
 
 
-def _check_for_paper(target: ScalarTarget | VectorTarget) -> None:
+def _check_for_paper(target: Any) -> None:
     structure = target.structure
     if paper.split(target.layout)[0].size > paper.MOST_PARAMETERS:
         reason = f"method='paper' moves at most {paper.MOST_PARAMETERS} parameters of its law"
-    elif structure.law.varying:
+    elif target.varies:
         reason = "method='paper' needs a constant phi and sigma"
     else:
         return

@@ -7,8 +7,7 @@ import numpy as np
 from pymc_ums.core.numerics.jit import Array, in_place
 from pymc_ums.core.sampler.chain import DrawInfo
 from pymc_ums.core.tuning.learnt import NOWHERE, AdaptiveTuning, Memory
-from pymc_ums.reading.scalar.target import ScalarTarget
-from pymc_ums.reading.vector.target import VectorTarget
+from pymc_ums.reading.lowering.target import BlockTarget
 
 WINDOW = 50  # draws
 FEWEST_MOVES = 2  # of each state in a window
@@ -36,7 +35,7 @@ WARNED = Watch(True, 0, 0.0, np.zeros((2, 0)))
 def watch(
     record: Watch | None,
     memory: Memory,
-    target: ScalarTarget | VectorTarget,
+    target: BlockTarget,
     h: Array,
     info: DrawInfo,
 ) -> tuple[Watch | None, str | None]:
@@ -72,7 +71,7 @@ def watch(
     )
 
 
-def _slow_mixing(memory: Memory, target: ScalarTarget | VectorTarget) -> str | None:
+def _slow_mixing(memory: Memory, target: BlockTarget) -> str | None:
     """A warning if tuning found a ridge that another step must cross, or mixed slowly itself."""
     if not isinstance(memory.tuning, AdaptiveTuning):
         return None
@@ -96,7 +95,7 @@ def _slow_mixing(memory: Memory, target: ScalarTarget | VectorTarget) -> str | N
     )
 
 
-def _crawling(travel: Array, target: ScalarTarget | VectorTarget) -> str | None:
+def _crawling(travel: Array, target: BlockTarget) -> str | None:
     """A warning if some states move at every draw, but by little beside their range."""
     count, _, _, spread, jumps = travel
     factor = float(np.max(4 * spread / np.maximum(jumps, 1e-300)))
@@ -110,7 +109,7 @@ def _crawling(travel: Array, target: ScalarTarget | VectorTarget) -> str | None:
     )
 
 
-def _culprits(target: ScalarTarget | VectorTarget, misfit: Array) -> str:
+def _culprits(target: BlockTarget, misfit: Array) -> str:
     worst = np.argsort(-misfit)[:MOST_NAMED]
     worst = worst[misfit[worst] >= 0.1 * misfit[worst[0]]]
     named = [name for state in worst for name in target.observations_of(state)]

@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_ums as ums
-from pymc_ums.reading import structure
+from pymc_ums.reading.description import sources
 from tests import checks
 from tests.analysis.reference import simulate_path
 from tests.reading.agreement import UNCOMPILED, assert_agrees, step_density
@@ -109,12 +109,9 @@ def test_a_family_read_from_its_logp_has_the_same_density(monkeypatch):
         h = ums.LatentAR1("h", pm.Normal("mu"), 0.5, 0.7, shape=N)
         ums.WeibullDuration("y", h + pm.Normal("effect") * Y, pm.HalfNormal("shape"), observed=Y)
         fast = ums.UnifiedMixtureStep(**UNCOMPILED)
-        monkeypatch.setattr(structure, "_USE_FAMILIES", False)
+        monkeypatch.setattr(sources, "_USE_FAMILIES", False)
         general = ums.UnifiedMixtureStep(**UNCOMPILED)
-    assert [x._direct.target.graphs.observed[0].density is None for x in (fast, general)] == [
-        True,
-        False,
-    ]
+    assert [bool(x._direct.target.parts[0].source.family) for x in (fast, general)] == [True, False]
     point = {name: x + 0.3 for name, x in model.initial_point().items()}
     assert step_density(general, point) == pytest.approx(step_density(fast, point))
 

@@ -7,12 +7,14 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from pytensor.graph.replace import graph_replace
 from scipy import stats
 
 import pymc_ums as ums
 from pymc_ums.core.likelihood.intervals import Interval
-from pymc_ums.reading.scalar.links import LinkReader
-from pymc_ums.reading.scalar.value_graphs import law_fields
+from pymc_ums.reading.description.links import LinkReader
+from pymc_ums.reading.description.sources import law_fields
+from pymc_ums.reading.graphs.questions import sources
 from pymc_ums.step.guard import Guard
 from tests import checks
 from tests.distributions.laws import LAWS, ours, scipys
@@ -45,7 +47,9 @@ KINDS += [(name, kind) for name in ("generalized", "burr") for kind in ("exact",
 
 def read(rv, h, y):
     """The log-likelihood and the distribution function that the step and the analysis use."""
-    eta, law = LinkReader(h, {h}).read(rv, pt.as_tensor(np.array(y, float)))
+    eta, law = LinkReader(lambda x: bool(sources([x], {h}))).read(
+        rv, pt.as_tensor(np.array(y, float))
+    )
 
     def value(x):
         return pytensor.function([], pt.as_tensor(x).astype("float64"), mode=UNCOMPILED)()
@@ -53,7 +57,8 @@ def read(rv, h, y):
     def column(x):
         return x.item() if x.size == 1 else x
 
-    shift, slope, pieces = value(eta.offset), value(eta.slope), law.pieces()
+    shift, at_one = (value(graph_replace(eta, {h: pt.full(len(y), x, "float64")})) for x in (0, 1))
+    slope, pieces = at_one - shift, law.pieces()
     forms = [x.form.of([column(value(c)) for c in x.columns], len(y)) for x in pieces]
     active = [value(x.active) for x in pieces]
     law = replace(law, **{name: value(x) for name, x in law_fields(law).items()})

@@ -11,7 +11,7 @@ from scipy import special, stats
 
 import pymc_ums as ums
 from pymc_ums.core.moves import marginal
-from pymc_ums.reading import structure
+from pymc_ums.reading import division
 from pymc_ums.step.guard import Guard
 from tests import checks
 
@@ -260,9 +260,9 @@ def test_a_dropped_jacobian_is_noticed(monkeypatch, method):
 
 @pytest.mark.parametrize("method", ["adaptive", "paper"])
 def test_a_wrong_first_variance_is_noticed(monkeypatch, method):
-    read = structure.read_path
+    read = division.read_path
     monkeypatch.setattr(
-        structure, "read_path", lambda rv: read(rv)._replace(first_sd=read(rv).sigma)
+        division, "read_path", lambda rv: read(rv)._replace(first_sd=read(rv).sigma)
     )
     case = CASES["exponential"]._replace(y=[30.0, 25.0, 8.0, 5.0])
     with pytest.raises(ums.UnsupportedModelError, match="misread"):

@@ -13,6 +13,7 @@ import xarray as xr
 
 import pymc_ums as ums
 from pymc_ums.reading.graphs.functions import narrowing
+from pymc_ums.step import planning
 from pymc_ums.step.direct import prepare
 from tests.generated.models import STEPS
 from tests.reading.agreement import UNCOMPILED, step_density
@@ -25,11 +26,10 @@ MISREAD = re.compile("misread")
 def check_density(case):
     """With the first data, and after ``pm.set_data``. Returns what became of the model."""
     model = case.model
-    try:
-        parts = prepare(model, model.free_RVs, False, "adaptive", UNCOMPILED["compile_kwargs"])
-    except ums.UnsupportedModelError as error:
-        assert not MISREAD.search(str(error)), error
-        return f"refused: {error}"
+    parts = planning._tried(prepare, model, model.free_RVs, False, "adaptive", *UNCOMPILED.values())
+    if isinstance(parts, ums.UnsupportedModelError):
+        assert not MISREAD.search(str(parts)), parts
+        return f"refused: {parts}"
     terms = _compiled(model, model.logp(sum=False))
     for part in parts:
         _compare(part, _points(case, part, terms), {})

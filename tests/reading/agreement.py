@@ -2,9 +2,21 @@
 
 import numpy as np
 
+from pymc_ums.reading.division import divide
 from pymc_ums.reading.graphs.functions import narrowing
 
 UNCOMPILED = {"compile_kwargs": {"mode": "FAST_COMPILE"}}
+
+
+def read(model):
+    """The one target of a model, with none of the step's checks, which would hide a misreading."""
+    if isinstance(
+        found := divide(model, model.free_RVs, options={"mode": "FAST_COMPILE"}), Exception
+    ):
+        raise found
+    ((target, own),) = found.parts
+    target.bind(own)
+    return target
 
 
 def step_density(step, point):

@@ -85,7 +85,7 @@ def test_spellings_give_one_density(name):
     densities = []
     for spelling in SPELLINGS[name]:
         model, step = build(spelling)
-        assert all(x.density is None for x in step._direct.target.graphs.observed)
+        assert all(x.source.family for x in step._direct.target.parts)
         assert_agrees(step, model, count=1)
         densities.append(step_density(step, point))
     np.testing.assert_allclose(densities, densities[0], rtol=1e-7)
@@ -135,7 +135,7 @@ REFUSED = {
 def test_what_no_family_takes_is_read_from_the_logp(name):
     """Some of these equal a family at every likely state, and must not be mistaken for it."""
     model, step = build(NO_FAMILY[name])
-    assert all(x.density is not None for x in step._direct.target.graphs.observed)
+    assert not any(x.source.family for x in step._direct.target.parts)
     assert_agrees(step, model, spread=0.7, count=2)
 
 

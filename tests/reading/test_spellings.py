@@ -6,7 +6,7 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_ums as ums
-from pymc_ums.reading import selection
+from pymc_ums.reading import division
 from pymc_ums.reading.spellings import ChainRV, PointMap, maps, noncentred, respell
 from tests.reading.agreement import UNCOMPILED, assert_agrees
 from tests.reading.spellings import (
@@ -122,9 +122,9 @@ def test_a_short_sum_beside_a_long_path_stays_a_parameter():
     with pm.Model() as model:
         h = ums.LatentAR1("h", 0, 0.5, 1, shape=7 * N)
         pm.Poisson("y", pt.exp(h + pt.tile(z().cumsum(), 7)), observed=np.tile(COUNTS, 7))
-    respelling, [(structure, own)] = selection.read(model)
+    respelling, [(target, own)] = division.divide(model, model.free_RVs)
     assert respelling.model is model
-    assert (structure.path, own) == (h, [model["z"]])
+    assert (target.structure.path, own) == (h, [model["z"]])
 
 
 def test_refusals_use_the_users_names():

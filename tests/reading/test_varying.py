@@ -9,7 +9,7 @@ import xarray as xr
 from scipy import special, stats
 
 import pymc_ums as ums
-from pymc_ums.reading.scalar.target import ScalarTarget
+from pymc_ums.reading.lowering.scalar import ScalarTarget
 from tests import checks
 from tests.analysis.reference import conditional
 from tests.reading.agreement import UNCOMPILED, assert_agrees

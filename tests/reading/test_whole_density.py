@@ -8,11 +8,9 @@ import pytest
 
 import pymc_ums as ums
 from pymc_ums.reading.graphs.bounds import walls
-from pymc_ums.reading.targets import read_targets
 from pymc_ums.reading.time_axis import check_time_axis
-from pymc_ums.step.direct import prepare
 from tests.reading import agreement
-from tests.reading.agreement import UNCOMPILED, assert_agrees
+from tests.reading.agreement import UNCOMPILED, assert_agrees, read
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning"),
@@ -28,12 +26,6 @@ PATHS = {
 }
 paths = pytest.mark.parametrize("path", PATHS)
 readers = pytest.mark.parametrize("path", ["scalar", "block"])
-
-
-def read(model):
-    """With none of the step's checks, which would hide a misreading."""
-    (reading,) = read_targets(model, model.free_RVs, False, False, **UNCOMPILED)
-    return reading.target
 
 
 def density(target, **values):
@@ -222,7 +214,7 @@ def test_single_precision_is_named():
     with pytensor.config.change_flags(floatX="float32"), pm.Model() as model:
         pm.Poisson("y", pt.exp(PATHS["cumsum"]()), observed=T)
         with pytest.raises(ums.UnsupportedModelError, match="'z' is float32"):
-            prepare(model, model.free_RVs, False, "adaptive", None)
+            read(model)
 
 
 def test_a_sum_of_one_element_is_named():

@@ -9,7 +9,7 @@ import pytest
 from pymc.sampling.mcmc import assign_step_methods
 
 import pymc_ums as ums
-from pymc_ums.reading.scalar.model_target import ModelTarget
+from pymc_ums.reading.lowering.scalar import ScalarTarget
 from tests.step.models import QUIET, BlackBox, lines, scd
 
 pytestmark = pytest.mark.usefixtures("uncompiled")
@@ -75,8 +75,8 @@ def test_an_unsupported_model_falls_back_with_one_log_line(caplog):
 
 
 def test_the_model_is_read_once(monkeypatch):
-    loads, reload = [], ModelTarget.reload
-    monkeypatch.setattr(ModelTarget, "reload", lambda target: loads.append(reload(target)))
+    loads, read = [], ScalarTarget.read
+    monkeypatch.setattr(ScalarTarget, "read", lambda target: loads.append(read(target)))
     assert "path_acceptance" in pm.sample(model=scd(), **SHORT).sample_stats
     assert len(loads) == 1
 
@@ -131,8 +131,8 @@ def test_nuts_can_be_asked_for(request_):
     assert "path_acceptance" not in idata.sample_stats
 
 
-@pytest.mark.parametrize("kind", [AttributeError, ValueError, RecursionError])
-@pytest.mark.parametrize("where", ["direct.read_targets", "direct.DirectRoute.rehearse"])
+@pytest.mark.parametrize("kind", [AttributeError, ValueError, OverflowError])
+@pytest.mark.parametrize("where", ["direct.divide", "direct.DirectRoute.rehearse"])
 def test_whatever_the_reader_raises_leaves_pymcs_choice(monkeypatch, caplog, where, kind):
     def fail(*given):
         raise kind("planted\nfault")

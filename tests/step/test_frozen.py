@@ -8,7 +8,7 @@ import pytest
 from pymc.exceptions import SamplingError
 
 import pymc_ums as ums
-from pymc_ums.reading.scalar.target import ScalarTarget
+from pymc_ums.reading.lowering.scalar import ScalarTarget
 from pymc_ums.step.frozen import FEWEST_DRAWS, MOST_DRAWS, FrozenWatch
 from tests.step.models import QUIET, scd
 

@@ -15,7 +15,7 @@ from scipy import special, stats
 
 import pymc_ums as ums
 from pymc_ums.core.settings import SETTINGS
-from pymc_ums.reading import selection
+from pymc_ums.reading import division
 from pymc_ums.reading.reference import Reference
 from pymc_ums.step import direct, general, pilot
 from tests import checks
@@ -59,7 +59,7 @@ def unreadable():
 
 
 def left_out():
-    h = ums.LatentAR1("h", 0, 0.5, 1, shape=(n := selection.LARGEST_PARAMETER + 1))
+    h = ums.LatentAR1("h", 0, 0.5, 1, shape=(n := division.LARGEST_PARAMETER + 1))
     pm.Poisson("y", pm.Gamma("frailty", 2, 1, shape=n) * pt.exp(h), observed=np.ones(n))
 
 

@@ -8,8 +8,8 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_ums as ums
-from pymc_ums.reading.targets import read_targets
-from pymc_ums.reading.vector.states import States
+from pymc_ums.reading.linear.states import States
+from tests.reading import agreement
 from tests.reading.spellings import scan
 from tests.vector.chains import walk
 
@@ -18,9 +18,9 @@ COUNTS = np.arange(N) % 5
 
 
 def read(model):
-    (reading,) = read_targets(model, model.free_RVs, False, False, {"mode": "FAST_COMPILE"})
-    assert not reading.target.scalar
-    return reading.target
+    target = agreement.read(model)
+    assert not target.scalar
+    return target
 
 
 def a_branch_that_is_nan(a, b):

@@ -18,7 +18,7 @@ from pymc_ums.analysis.filters.particles.reader import Reader
 from pymc_ums.analysis.fitted.draws import Draw, Draws
 from pymc_ums.analysis.fitted.variables import Variables, unsupported
 from pymc_ums.core.numerics.jit import Array
-from pymc_ums.reading.vector.membership import Block
+from pymc_ums.reading.blocks import Block
 
 FEWEST, MOST = 128, 8192  # particles
 BUDGET = 1_000_000_000  # evaluations of a density in one call, unless `FEWEST` particles need more
@@ -69,7 +69,7 @@ class BlockFilter:
         rng: np.random.Generator | None = None,
     ) -> None:
         """``path`` gives the dates: by default the longest. With ``rng``, prepare residuals."""
-        self.variables, self.block = variables, Block(block.logp, block.paths, [])
+        self.variables, self.block = variables, Block(block.logp, block.paths)
         lengths = {rv: variables.shapes[rv.name][variables.time_axis(rv)] for rv in block.paths}
         self.path = max(lengths, key=lengths.__getitem__) if path is None else path
         check_apart(variables, self.block, task)
@@ -207,7 +207,7 @@ class BlockFilter:
 
 def check_apart(variables: Variables, block: Block, task: str) -> None:
     """Refuse a block that cannot be integrated out without other free variables."""
-    block, others = Block(block.logp, block.paths, []), set(variables.paths) - {*block.paths}
+    block, others = Block(block.logp, block.paths), set(variables.paths) - {*block.paths}
     for rv in (
         x for x in (block.path, *block.children) if x not in {*block.leaves, *variables.gaps}
     ):

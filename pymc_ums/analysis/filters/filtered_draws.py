@@ -13,7 +13,6 @@ from pymc_ums.analysis.fitted.draws import Draw, Draws
 from pymc_ums.analysis.fitted.variables import unsupported
 from pymc_ums.analysis.reports.curves import Curve
 from pymc_ums.core.numerics.jit import Array, Index
-from pymc_ums.reading.vector.membership import Block
 
 TASK = "filter"
 KEPT = 2000  # draws of each state, from all draws of the parameters
@@ -28,8 +27,6 @@ def filtered_draws(curve: Curve, chosen: Draws, rng: np.random.Generator) -> Arr
         raise unsupported(TASK, name, f"{reason}. Use filtered=False")
     path = curve.paths[0]
     block = variables.structure_of(path)
-    if not isinstance(block, Block):  # so that its refusal says what ties it to other paths
-        block = next(x for x in variables.blocks if path in x.members)
     one = BlockFilter(variables, block, TASK, path)
     reader, function, affine = one.reader, curve.given(block.paths), curve.affine()
     order = np.argsort(reader.schedule.place)

@@ -13,13 +13,11 @@ from pymc_ums.analysis.filters.grid.placement import Purpose
 from pymc_ums.analysis.filters.grid.solver import Grid
 from pymc_ums.analysis.fitted.draws import Draw, Draws
 from pymc_ums.analysis.fitted.evaluation import on_numpy, substitute
-from pymc_ums.analysis.fitted.variables import ON_NUMPY, Variables, unsupported
+from pymc_ums.analysis.fitted.variables import Variables, unsupported
 from pymc_ums.core.numerics.jit import Array
 from pymc_ums.core.target import Conditional
+from pymc_ums.reading.blocks import Block
 from pymc_ums.reading.reference import Reference
-from pymc_ums.reading.scalar.target import ScalarTarget
-from pymc_ums.reading.structure import Structure
-from pymc_ums.reading.vector.membership import Block
 from pymc_ums.reading.verifier import Trial, Verifier, log_density, near_the_data
 
 
@@ -58,11 +56,11 @@ class Unconstrainer:
 class PathFilter:
     """Integrates out one path, given the parameters and the model's current data."""
 
-    def __init__(self, variables: Variables, structure: Structure, check: bool = True) -> None:
+    def __init__(self, variables: Variables, structure: Block, check: bool = True) -> None:
         """Without ``check``, the caller vouches for the reading."""
         self.variables, self.path = variables, structure.path
         task = f"integrate out the path '{variables.shown(self.path)}'"
-        if isinstance(structure, Block):
+        if structure not in variables.scalars:
             reason = "its state is a vector, and the filter has one dimension"
             raise unsupported(task, variables.shown(self.path), reason)
         for rv in (self.path, *structure.children):
@@ -78,13 +76,14 @@ class PathFilter:
                     f"it also depends on the path '{other.name}', and the filter has one "
                     "dimension. Only `forecast` serves such a model, from a trace with both paths",
                 )
-        # On NumPy, the parameters' priors would cost more than the rest.
-        target = ScalarTarget(structure, structure.leaves, {"mode": ON_NUMPY}, priors=False)
-        self.target = target
+        target = self.target = variables.scalars[structure]
+        if not hasattr(target, "own"):
+            target.bind(structure.leaves)
         if check:
             self._verify(task)
         self.guesses = target.guesses(target.default)
-        self.observed = target.graphs.observed
+        self.observed = list({x.source.variable: x for x in target.parts if x.is_observed}.values())
+        """A part of each variable or Potential, which has the states that it sees."""
 
     def _verify(self, task: str) -> None:
         target, structure = self.target, self.target.structure

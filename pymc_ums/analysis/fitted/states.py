@@ -16,8 +16,8 @@ from pymc_ums.analysis.fitted.draws import Draw, Draws, Trace
 from pymc_ums.analysis.fitted.variables import Variables, unsupported
 from pymc_ums.core.numerics.jit import Array
 from pymc_ums.errors import UnsupportedModelError
+from pymc_ums.reading.blocks import Block
 from pymc_ums.reading.graphs.start import initial_point
-from pymc_ums.reading.structure import Structure
 from pymc_ums.step import UnifiedMixtureStep
 
 TUNING, PILOT = 100, 100  # draws of the step that redraws paths
@@ -124,7 +124,7 @@ class States:
         found = (path_filter(self._variables, x) for x in self._structures(self.absent))
         return {x.path: x for x in found if x is not None}
 
-    def _structures(self, paths: Sequence[Variable]) -> list[Structure]:
+    def _structures(self, paths: Sequence[Variable]) -> list[Block]:
         return [x for x in self._variables.structures if x.path in paths]
 
     def _last_states(self, one: PathFilter, draw: Draw) -> Array:
@@ -140,7 +140,7 @@ class States:
         return [{name: np.asarray(x[i]) for name, x in values.items()} for i in picked]
 
 
-def path_filter(variables: Variables, structure: Structure) -> PathFilter | None:
+def path_filter(variables: Variables, structure: Block) -> PathFilter | None:
     """None unless the path is a scalar one that stands alone."""
     try:
         return PathFilter(variables, structure)
@@ -167,9 +167,7 @@ class _Sampler:
         steps: list[Any] = []
         try:
             for structure in variables.structures:
-                if own := [
-                    rv for rv in paths if rv in getattr(structure, "paths", [structure.path])
-                ]:
+                if own := [rv for rv in paths if rv in structure.paths]:
                     with variables.respelling.naming():
                         moved, child = [*own, *structure.leaves], rng.spawn(1)[0]
                         step = UnifiedMixtureStep(moved, model=model, rng=child)

@@ -1,7 +1,6 @@
 """A model's paths, parameters and observed variables, under the names that its user gave."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,17 +12,16 @@ from pytensor.graph.traversal import ancestors
 from pymc_ums.analysis.filters.gaps import is_gap_in_a_normal
 from pymc_ums.analysis.fitted.draws import Draws, Trace, group
 from pymc_ums.analysis.fitted.evaluation import ON_NUMPY, on_numpy
-from pymc_ums.analysis.fitted.grouping import Grouping, group_paths, read_blocks
+from pymc_ums.analysis.fitted.grouping import Grouping, group_paths
 from pymc_ums.analysis.fitted.labels import storable
 from pymc_ums.analysis.fitted.timeline import LAGS
 from pymc_ums.errors import UnsupportedModelError
+from pymc_ums.reading.blocks import Block
 from pymc_ums.reading.dates import as_dates
 from pymc_ums.reading.graphs.staging import DataFunction
 from pymc_ums.reading.graphs.start import initial_point
 from pymc_ums.reading.paths import PATH_OPS
-from pymc_ums.reading.structure import Structure
 from pymc_ums.reading.time_axis import Axis, declared, path_dates, states_seen
-from pymc_ums.reading.vector.membership import Block
 
 __all__ = ["ON_NUMPY", "Series", "Variables", "on_numpy", "storable", "unsupported"]
 
@@ -54,7 +52,8 @@ class Variables:
         """By default the paths are grouped as the step's reader groups them."""
         self.original = given_model(model)
         grouping = grouping or group_paths(self.original)
-        self.respelling, self.structures, self.paths, self.leaves, self._axes = grouping
+        self.respelling, self.structures, self.paths, self.leaves, self._axes = grouping[:5]
+        self.scalars = grouping.scalars
         self.model = model = self.respelling.model
         self.fixed = {rv: _as_value(rv, model.rvs_to_values[rv]) for rv in model.observed_RVs}
         self.idle = [model[name] for name in self.respelling.idle]
@@ -75,11 +74,6 @@ class Variables:
 
     def _sees_paths(self, rv: Variable) -> bool:
         return any(rv in x.children for x in self.structures)
-
-    @cached_property
-    def blocks(self) -> list[Block]:
-        """Every path as part of a block, which also takes in the Gaussian effects."""
-        return read_blocks(self.respelling)
 
     def draws(self, idata: Trace, count: int | None, progressbar: bool) -> Draws:
         """About ``count`` of a trace's draws, which also give the respelt model's variables."""
@@ -105,15 +99,15 @@ class Variables:
         names = [self.shown(rv) for rv in self.paths]
         raise ValueError(f"path is {name!r}. Name one of the model's paths: {names}.")
 
-    def structure(self, path: str | None) -> Structure:
+    def structure(self, path: str | None) -> Block:
         """That of the named path, or the only one."""
         if path is None and len(self.structures) == 1:
             return self.structures[0]
         return self.structure_of(self.path(path))
 
-    def structure_of(self, path: Variable) -> Structure:
+    def structure_of(self, path: Variable) -> Block:
         """That of one of ``paths``."""
-        return next(x for x in self.structures if path in getattr(x, "paths", [x.path]))
+        return next(x for x in self.structures if path in x.paths)
 
     def time_axis(self, path: Variable) -> int:
         """Counted from the end."""

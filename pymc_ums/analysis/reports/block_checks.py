@@ -13,8 +13,8 @@ from pymc_ums.analysis.fitted.draws import Draws
 from pymc_ums.analysis.fitted.variables import Variables, unsupported
 from pymc_ums.analysis.reports.curves import Curve
 from pymc_ums.core.numerics.jit import Array, Index
+from pymc_ums.reading.blocks import Block
 from pymc_ums.reading.spellings import VectorChainRV
-from pymc_ums.reading.vector.membership import Block
 
 PREDICTING = "compute the predictive likelihood"
 MOST_TIED = 50  # series in leave-one-out. With 100, one draw takes minutes.

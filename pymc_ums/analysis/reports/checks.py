@@ -20,8 +20,7 @@ from pymc_ums.analysis.reports.block_checks import Result
 from pymc_ums.core.numerics.jit import Array
 from pymc_ums.errors import UnsupportedModelError
 from pymc_ums.families import Law
-from pymc_ums.reading.structure import Structure
-from pymc_ums.reading.vector.membership import Block
+from pymc_ums.reading.blocks import Block
 
 _LARGEST_EXPONENT = 700.0
 
@@ -68,9 +67,9 @@ def predictive_log_likelihood(
     """
     variables = integrable(model, block_checks.PREDICTING, "Compare such models by their forecasts")
     chosen = variables.draws(idata, draws, progressbar)
-    for block in (x for x in variables.structures if isinstance(x, Block) and path is None):
+    for block in (x for x in variables.structures if x not in variables.scalars and path is None):
         check_apart(variables, block, block_checks.PREDICTING)  # or we would ask for a name in vain
-    if isinstance(structure := variables.structure(path), Block):
+    if (structure := variables.structure(path)) not in variables.scalars:
         result = block_checks.predictive(variables, structure, path, chosen)
         return result.rename("predictive_log_likelihood")
     path_filter = PathFilter(variables, structure)
@@ -115,7 +114,7 @@ def pit_residuals(
     chosen = variables.draws(idata, draws, progressbar)
     rng, out = np.random.default_rng(random_seed), {}
     for structure in _of_laws(variables, "compute residuals"):
-        if isinstance(structure, Block):
+        if structure not in variables.scalars:
             results = block_checks.residuals(variables, structure, chosen, rng)
         else:
             results = _grid_residuals(variables, structure, chosen, rng)
@@ -156,7 +155,7 @@ def loo_log_likelihood(
     out = {}
     for structure in _of_laws(variables, "leave observations out"):
         try:
-            if isinstance(structure, Block):
+            if structure not in variables.scalars:
                 results = list(block_checks.leave_one_out(variables, structure, chosen))
             else:
                 results = list(_grid_leave_one_out(variables, structure, chosen))
@@ -179,15 +178,15 @@ def loo_log_likelihood(
 
 
 def _grid_residuals(
-    variables: Variables, structure: Structure, chosen: Draws, rng: np.random.Generator
+    variables: Variables, structure: Block, chosen: Draws, rng: np.random.Generator
 ) -> Iterator[Result]:
     path_filter = PathFilter(variables, structure)
     results, target = _blanks(path_filter, chosen), path_filter.target
     uniforms = [rng.random(result.shape[1:]) for result in results]
     general = {
-        k: PredictiveCdf(variables, structure.path, x.rv)
+        k: PredictiveCdf(variables, structure.path, x.source.variable)
         for k, x in enumerate(path_filter.observed)
-        if x.density is not None and x.first
+        if not x.source.family
     }
     for i, (values, grid) in enumerate(path_filter.run(chosen, "prediction")):
         laws = target.laws(values)
@@ -195,15 +194,14 @@ def _grid_residuals(
             if k in general:
                 below, up_to = general[k](target.point_at(values), grid, seen, state)
             else:
-                below, up_to = _expected_cdf(laws[k], seen, state)
+                law = laws[path_filter.observed[k].source.variable]
+                below, up_to = _expected_cdf(law, seen, state)
             residual = below + uniforms[k][seen.positions] * (up_to - below)
             results[k][i, seen.positions] = np.clip(residual, 0.0, 1.0)
     return _as_declared(path_filter, results, "compute residuals")
 
 
-def _grid_leave_one_out(
-    variables: Variables, structure: Structure, chosen: Draws
-) -> Iterator[Result]:
+def _grid_leave_one_out(variables: Variables, structure: Block, chosen: Draws) -> Iterator[Result]:
     path_filter = PathFilter(variables, structure)
     results = _blanks(path_filter, chosen)
     for i, (_, grid) in enumerate(path_filter.run(chosen, "leave-one-out")):
@@ -212,7 +210,7 @@ def _grid_leave_one_out(
     return _as_declared(path_filter, results, "leave observations out")
 
 
-def _of_laws(variables: Variables, task: str) -> list[Structure]:
+def _of_laws(variables: Variables, task: str) -> list[Block]:
     children = {x for structure in variables.structures for x in structure.children}
     for potential in (x for x in variables.model.potentials if x in children):
         reason = "a Potential has no law, and no observations. Write it as a distribution"
@@ -234,16 +232,17 @@ def _untied(draws: Array) -> Array:
 
 
 def _blanks(path_filter: PathFilter, chosen: Draws) -> list[Array]:
-    return [np.full((chosen.size, index.size), np.nan) for index in path_filter.target.indices]
+    return [np.full((chosen.size, x.states.size), np.nan) for x in path_filter.observed]
 
 
 def _pieces(
     path_filter: PathFilter, grid: Grid, laws: list[Array]
 ) -> Iterator[tuple[int, Seen, Array]]:
     """Each term that has observations, with the position of its variable and its states' laws."""
-    owners = [k for k, observed in enumerate(path_filter.observed) for _ in observed.pieces]
-    pieces = zip(owners, grid.seen, laws, strict=True)
-    return (x for x in pieces if x[1].positions.size and path_filter.observed[x[0]].first)
+    order = [x.source.variable for x in path_filter.observed]
+    for part, seen, law in zip(path_filter.target.parts, grid.seen, laws, strict=True):
+        if part.is_observed and seen.positions.size:
+            yield order.index(part.source.variable), seen, law
 
 
 def _expected_cdf(law: Law, seen: Seen, state: Array) -> tuple[Array, Array]:
@@ -266,14 +265,10 @@ def _expected_cdf(law: Law, seen: Seen, state: Array) -> tuple[Array, Array]:
 
 def _as_declared(path_filter: PathFilter, results: list[Array], task: str) -> Iterator[Result]:
     """Each variable's results in the shape of its data."""
-    indices = path_filter.target.indices
-    for observed, result, index in zip(path_filter.observed, results, indices, strict=True):
-        if not observed.first:
-            continue
-        series = path_filter.variables.series(observed.rv)
+    for part, result in zip(path_filter.observed, results, strict=True):
+        series = path_filter.variables.series(part.source.variable)
         whole, missing = result, np.isnan(series.data)
-        if observed.density is not None:  # an observation may be a vector
-            missing = missing.any(axis=tuple(range(index.ndim, missing.ndim)))
+        missing = missing.any(axis=tuple(range(part.states.ndim, missing.ndim)))  # of a vector
         if result.shape[1] != missing.size:
             whole = np.full((len(result), missing.size), np.nan)
             whole[:, series.places] = result

@@ -19,7 +19,6 @@ from pymc_ums.core.numerics.jit import Array
 from pymc_ums.reading.graphs.questions import as_float
 from pymc_ums.reading.graphs.staging import DataFunction
 from pymc_ums.reading.graphs.start import initial_point
-from pymc_ums.reading.vector.membership import Block
 
 LARGEST_ERROR = 0.3  # beyond it the standard error, a first-order one, is itself unreliable
 NOISE = 0.3  # of a particle filter's log-likelihood, below which more particles gain little
@@ -151,15 +150,14 @@ class _Joint:
 
     def __init__(self, variables: Variables, rng: np.random.Generator) -> None:
         model, structures = variables.model, variables.structures
-        self._blocks = [BlockFilter(variables, x, TASK) for x in structures if isinstance(x, Block)]
-        self._filters = [PathFilter(variables, x) for x in structures if not isinstance(x, Block)]
+        wide = [x for x in structures if x not in variables.scalars]
+        self._blocks = [BlockFilter(variables, x, TASK) for x in wide]
+        self._filters = [PathFilter(variables, x) for x in variables.scalars]
         self._rng, self._particles, self._squares = rng, FEWEST, list[float]()
         self._start = initial_point(model)
         self._names = [model.rvs_to_values[rv].name for rv in variables.parameters]
         self._ends = np.cumsum([self._start[name].size for name in self._names], dtype=int)
-        parts = [x for x in structures if not isinstance(x, Block)] + [
-            x.block for x in self._blocks
-        ]
+        parts = [*variables.scalars, *(x.block for x in self._blocks)]
         integrated = {rv for x in parts for rv in (x.path, *x.children)}
         rest = [rv for rv in model.basic_RVs if rv not in {*integrated, *variables.idle}]
         self._inputs = [x.name for x in model.value_vars]

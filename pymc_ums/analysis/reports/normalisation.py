@@ -28,7 +28,7 @@ from pymc_ums.distributions.latent import LatentAR1RV
 from pymc_ums.errors import UnsupportedModelError
 from pymc_ums.pymc_private import default_transform
 from pymc_ums.reading.graphs.questions import scalar_op, sources, value_inputs
-from pymc_ums.reading.paths import PATH_OPS, read_path
+from pymc_ums.reading.paths import read_path
 
 TASK = "compute the marginal likelihood"
 PRIOR_DRAWS = 300
@@ -290,11 +290,7 @@ def _check_ranges(
     conditions = {law.rv: law.violations() for law in laws}
     reasons = {}
     for path in variables.paths:
-        try:
-            law = read_path(path) if isinstance(path.owner.op, PATH_OPS) else None
-        except UnsupportedModelError:
-            law = None
-        if law is None:  # an AR(p) or a vector walk, say
+        if (law := read_path(path)) is None:  # an AR(p) or a vector walk, say
             conditions[path] = Density(variables, path).violations()
             continue
         stationary = isinstance(path.owner.op, LatentAR1RV)

@@ -16,7 +16,6 @@ from pymc_ums.core.numerics.jit import Array, Index
 from pymc_ums.errors import UnsupportedModelError
 from pymc_ums.reading.graphs.questions import sources
 from pymc_ums.reading.graphs.start import initial_point
-from pymc_ums.reading.vector.membership import Block
 from pymc_ums.step.checksum import STATISTIC, Checksum
 
 ORIGIN = "origin"
@@ -48,7 +47,7 @@ def reweighted(
     try:
         variables = Variables(model)
         (structure, *others) = variables.structures
-        if others or isinstance(structure, Block):
+        if others or structure not in variables.scalars:
             return "the model has no scalar filter"
         one = PathFilter(variables, structure, check=False)  # the checksum does that
     except UnsupportedModelError:
@@ -100,9 +99,9 @@ def _row(arrays: dict[str, np.ndarray], i: int) -> dict[str, np.ndarray]:
 def _known(idata: Trace, one: PathFilter) -> int:
     """How many states the earlier observations reach. The checksum confirms it."""
     recorded, last = group(idata, "observed_data") or xr.Dataset(), -1
-    for observed, index in zip(one.observed, one.target.indices, strict=True):
-        if observed.rv.name in recorded and observed.rv in one.variables.fixed:
-            old, series = recorded[observed.rv.name], one.variables.series(observed.rv)
+    for rv, index in ((x.source.variable, x.states) for x in one.observed):
+        if rv.name in recorded and rv in one.variables.fixed:
+            old, series = recorded[rv.name], one.variables.series(rv)
             if index.size > series.places.size:  # it has the missing values too
                 index = index.ravel()[series.places]
             seen = index[tuple(map(slice, old.shape))]

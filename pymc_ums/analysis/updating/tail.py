@@ -84,8 +84,8 @@ class Tail:
         target, count, n = self._target, len(values), self._length
         states = np.arange(max(self.first - 1, 0), target.marks.size)
         places = [states] * 6
-        for graph, (own, _, _) in zip(target.graphs.terms, self._rows, strict=True):
-            places += [own] * len(graph.columns)
+        for part, (own, _, _) in zip(target.parts, self._rows, strict=True):
+            places += [own] * part.columns
         with np.errstate(all="ignore"):
             columns = [
                 np.broadcast_to(x[:, own] if x.shape[1] > 1 else x, (count, own.size))
@@ -103,9 +103,9 @@ class Tail:
 
     def _terms(self, columns: Sequence[Array], count: int) -> list[Term]:
         terms, rest = [], iter(columns)
-        for graph, (_, states, idle) in zip(self._target.graphs.terms, self._rows, strict=True):
-            offset, slope, *own = (next(rest).flatten() for _ in graph.columns)
+        for part, (_, states, idle) in zip(self._target.parts, self._rows, strict=True):
+            offset, slope, *own = (next(rest).flatten() for _ in range(part.columns))
             index: Any = (states + self._length * np.arange(count)[:, None]).ravel()
             inactive = np.flatnonzero(np.tile(idle, count)) if idle.any() else None
-            terms.append(Term(graph.form.of(own, index.size), offset, slope, index, inactive))
+            terms.append(Term(part.maker.of(own, index.size), offset, slope, index, inactive))
         return terms

@@ -17,7 +17,6 @@ from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Constant, Variable
-from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import graph_inputs
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import basic, subtensor
@@ -32,6 +31,7 @@ from pymc_ums.core.numerics.jit import Index
 from pymc_ums.errors import UnsupportedModelError
 from pymc_ums.reading.graphs.evaluation import perform
 from pymc_ums.reading.graphs.questions import scalar_op
+from pymc_ums.reading.graphs.rewriting import inlined
 
 UNUSED = -1
 """In an index: this row has no use for the variable. NumPy reads it as the last element."""
@@ -45,13 +45,23 @@ def _classes(*names: str) -> tuple[type, ...]:
 
 
 VIEWS = (ViewOp, SpecifyShape, basic.ScalarFromTensor, basic.TensorFromScalar)
-GATHERS = (
+GATHERS: tuple[Any, ...] = (
     *_classes("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"),
     *(DimShuffle, Reshape, Repeat, basic.Alloc, basic.Split, basic.ExtractDiag),
 )
 SCATTERS: tuple[Any, ...] = _classes(
     "IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"
 )
+
+
+def moved_inputs(x: Variable) -> range:
+    """Positions of the inputs whose elements ``x`` merely moves about; empty if it does more."""
+    op, count = x.owner.op, len(x.owner.inputs)
+    if isinstance(op, basic.Join):
+        return range(0 if hasattr(op, "axis") else 1, count)
+    if isinstance(op, basic.MakeVector):
+        return range(count)
+    return range(2 if isinstance(op, SCATTERS) else 1 if isinstance(op, GATHERS) else 0)
 
 
 class NotElementwiseError(UnsupportedModelError):
@@ -185,7 +195,7 @@ class _Walk:
                 for condition in inputs[1:]:
                     self._require(condition, x, self.rows if aligned else index)
             return self.element(inputs[0], index)
-        if isinstance(op, (*GATHERS, *SCATTERS, basic.Join, basic.MakeVector)):
+        if moved_inputs(x):
             return self._moved(x, index)
         if isinstance(op, CAReduce):
             terms = self._along(inputs[0], op.axis, index)
@@ -207,9 +217,7 @@ class _Walk:
         """The same value, by simpler operations."""
         op, inputs = x.owner.op, x.owner.inputs
         if isinstance(op, OpFromGraph):
-            fgraph = op.fgraph.unfreeze() if hasattr(op.fgraph, "unfreeze") else op.fgraph
-            inner = dict(zip(fgraph.inputs, inputs, strict=True))
-            return clone_replace(fgraph.outputs[x.index], inner, rebuild_strict=False)
+            return inlined(x)
         if type(op).__name__ == "IfElse":  # its module differs between versions
             return pt.switch(inputs[0], inputs[1 + x.index], inputs[1 + op.n_outs + x.index])
         if type(core).__name__ == "Convolve1d":
@@ -262,12 +270,9 @@ class _Walk:
 
     def _moved(self, x: Variable, index: Index) -> Variable:
         """Run the operation on the numbers of its inputs' elements, to see where each goes."""
-        op, inputs = x.owner.op, x.owner.inputs
-        moved = range(2 if isinstance(op, SCATTERS) else 1)
+        op, inputs, moved = x.owner.op, x.owner.inputs, moved_inputs(x)
         if isinstance(op, basic.MakeVector):
-            op, moved = basic.MakeVector("float64"), range(len(inputs))
-        elif isinstance(op, basic.Join):
-            moved = range(0 if hasattr(op, "axis") else 1, len(inputs))
+            op = basic.MakeVector("float64")
         stand_ins, values, ends = list(inputs), [], [0]
         for i, part in enumerate(inputs):
             if i in moved:

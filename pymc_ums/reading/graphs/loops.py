@@ -102,6 +102,24 @@ class ElementwiseFunction:
         return self._module
 
 
+class RowFunction:
+    """The graph of one row. It is compiled for each pattern of axes that its inputs come in."""
+
+    def __init__(
+        self, graph: Variable, inputs: Sequence[Variable], compile_kwargs: Mapping[str, Any] | None
+    ) -> None:
+        self._graph, self._inputs, self._compile_kwargs = graph, inputs, compile_kwargs
+        self._compiled: dict[tuple[int, ...], ElementwiseFunction] = {}
+
+    def compiled(self, *ndims: int) -> ElementwiseFunction:
+        """For inputs with these numbers of axes."""
+        if ndims not in self._compiled:
+            self._compiled[ndims] = ElementwiseFunction(
+                [self._graph], self._inputs, ndims, self._compile_kwargs
+            )
+        return self._compiled[ndims]
+
+
 def _by_pytensor(
     outputs: Sequence[Variable],
     inputs: Sequence[Variable],

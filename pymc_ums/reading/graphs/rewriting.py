@@ -37,6 +37,18 @@ def substitute(outputs: Sequence[Variable], given: Mapping[Variable, Variable]) 
     return [new[x] for x in outputs]
 
 
+def inner_graph(op: Any) -> FunctionGraph:
+    """Of a scan or an ``OpFromGraph``. PyTensor 3 keeps it frozen."""
+    return op.fgraph.unfreeze() if hasattr(op.fgraph, "unfreeze") else op.fgraph
+
+
+def inlined(x: Variable) -> Variable:
+    """An output of an ``OpFromGraph``, as a graph of the same inputs."""
+    inner = inner_graph(x.owner.op)
+    given = dict(zip(inner.inputs, x.owner.inputs, strict=True))
+    return substitute([inner.outputs[x.index]], given)[0]
+
+
 def rewrite(fgraph: FunctionGraph, *stages: str, without: Sequence[str] = ()) -> list[Variable]:
     """The outputs after PyTensor's rewrites."""
     with pytensor.config.change_flags(cxx=""):  # or it compiles C to fold each constant

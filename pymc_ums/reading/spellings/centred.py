@@ -22,6 +22,7 @@ from pymc_ums.reading.graphs.rebuilding import (
     short_of,
     unused_name,
 )
+from pymc_ums.reading.graphs.rewriting import inner_graph
 from pymc_ums.reading.spellings import autoregressions
 from pymc_ums.reading.spellings.chain import chain
 from pymc_ums.reading.spellings.linear import as_column, cut, filled, in_state, itself, read_linear
@@ -109,7 +110,7 @@ def _euler_maruyama(rv: Variable, probe: Probe) -> Stage:
 
 def _custom(rv: Variable, probe: Probe) -> Stage | None:
     op = rv.owner.op
-    inner = op.fgraph.unfreeze() if hasattr(op.fgraph, "unfreeze") else op.fgraph
+    inner = inner_graph(op)
     if not any(map(kind, ancestors(inner.outputs))):
         return None
     if not op.inline_logprob:

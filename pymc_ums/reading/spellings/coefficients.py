@@ -15,12 +15,12 @@ from pymc_ums.reading.graphs.evaluation import Evaluator
 from pymc_ums.reading.graphs.questions import constant, scalar_op
 from pymc_ums.reading.graphs.rebuilding import NearMiss, Probe, Rebuilder, short_of
 from pymc_ums.reading.graphs.staging import shared_data
+from pymc_ums.reading.linear.entries import ONE, Entries, TooManyEntriesError, allowance
+from pymc_ums.reading.linear.interpreter import Interpreter, Pool
+from pymc_ums.reading.linear.linearity import Kind, Linearity
 from pymc_ums.reading.spellings.recursions import mean_and_root
 from pymc_ums.reading.spellings.scans import Steps
 from pymc_ums.reading.spellings.vector_chain import times_vector
-from pymc_ums.reading.vector.entries import ONE, Entries, TooManyEntriesError, allowance
-from pymc_ums.reading.vector.interpreter import Interpreter, Pool
-from pymc_ums.reading.vector.linearity import Kind, Linearity
 
 
 class Shock(NamedTuple):
@@ -110,12 +110,7 @@ class Coefficients:
 
     def factors(self, entries: Entries) -> list[Variable]:
         """The graphs that ``entries`` are made of, but for the shocks' own scales."""
-        return [self._blank(x) for x in self._nodes(entries)]
-
-    def _nodes(self, entries: Entries) -> list[Variable]:
-        nodes, starts = list(self._pool.starts), np.array([*self._pool.starts.values()], np.intp)
-        used = np.setdiff1d(entries.factors, 0)
-        return [nodes[i] for i in np.unique(starts.searchsorted(used, "right") - 1)]
+        return [self._blank(x) for x in self._pool.behind(entries)]
 
     def matrix(self, entries: Entries, time: Index, shape: tuple[int, ...]) -> Variable:
         """A graph with axes (time, *shape), in which ``entries.column`` are flat positions.
@@ -127,7 +122,7 @@ class Coefficients:
         if np.all(np.unique(keys, axis=0, return_counts=True)[1] == n):
             entries, n = entries.where(entries.row == 0), 1
         places = entries.row * size + entries.column
-        if not (nodes := self._nodes(entries)):
+        if not (nodes := self._pool.behind(entries)):
             values = np.bincount(places, entries.scale, n * size)
             return pt.constant(values.reshape(n, *shape), dtype="float64")
         kept = [

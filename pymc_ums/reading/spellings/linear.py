@@ -17,14 +17,10 @@ from pytensor.tensor.basic import Alloc, Join, MakeVector
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.shape import Reshape, SpecifyShape
 
+from pymc_ums.reading.graphs.elementwise import GATHERS
 from pymc_ums.reading.graphs.questions import as_float, constant, scalar_op, shape_of, sources
 from pymc_ums.reading.graphs.rebuilding import NearMiss
 
-GATHERS = (
-    *(subtensor.Subtensor, subtensor.AdvancedSubtensor, DimShuffle, Reshape, Alloc),
-    getattr(subtensor, "AdvancedSubtensor1", subtensor.AdvancedSubtensor),  # PyTensor 2 only
-)
-"""Operations that only pick or repeat the elements of their first input."""
 NOTHING = -1  # the index where there is no element
 
 
@@ -193,7 +189,7 @@ def _gathered(x: Variable, column: Variable) -> Variable:
                 for entry, single in zip(entries, column.type.broadcastable, strict=False)
             )
         ]
-    return op(_spread(column, whole), *others)
+    return op.make_node(_spread(column, whole), *others).outputs[x.index]
 
 
 def unwrapped(x: Variable) -> Variable:

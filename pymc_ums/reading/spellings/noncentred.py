@@ -9,6 +9,7 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor.random.basic import NormalRV
 from pytensor.tensor.shape import Shape
 
+from pymc_ums.reading.graphs.elementwise import GATHERS
 from pymc_ums.reading.graphs.questions import is_scalar, sources
 from pymc_ums.reading.graphs.rebuilding import (
     NearMiss,
@@ -22,7 +23,7 @@ from pymc_ums.reading.graphs.rewriting import in_order
 from pymc_ums.reading.graphs.staging import shared_data
 from pymc_ums.reading.spellings import autoregressions
 from pymc_ums.reading.spellings.chain import variable
-from pymc_ums.reading.spellings.linear import GATHERS, product, total
+from pymc_ums.reading.spellings.linear import product, total
 from pymc_ums.reading.spellings.maps import Stage, VectorStage
 from pymc_ums.reading.spellings.recursions import (
     Recursion,
@@ -198,7 +199,8 @@ def _views(
             if isinstance(y.owner.op, Shape):
                 found[y] = pt.as_tensor(pool.shapes[rv], dtype="int64")
             elif isinstance(y.owner.op, GATHERS) and not sources(others, pool.probe.variables):
-                views[y] = pool.blank(y.owner.op(pool.indices[rv], *others))
+                picked = y.owner.op.make_node(pool.indices[rv], *others).outputs[y.index]
+                views[y] = pool.blank(picked)
     for y, wanted in zip(views, pool.probe(*views.values()) if views else (), strict=True):
         for part, numbers in parts:
             if laid_out := _laid_out([(part, numbers)], wanted):

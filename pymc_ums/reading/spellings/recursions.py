@@ -21,6 +21,7 @@ from pytensor.tensor.subtensor import IncSubtensor, Subtensor, indices_from_subt
 
 from pymc_ums.reading.graphs.questions import as_float, constant, shape_of, sources
 from pymc_ums.reading.graphs.rebuilding import NearMiss, Rebuilder
+from pymc_ums.reading.graphs.rewriting import inner_graph
 from pymc_ums.reading.spellings.chain import variable
 from pymc_ums.reading.spellings.linear import (
     as_column,
@@ -129,7 +130,7 @@ def _scan(
         raise NearMiss("it stops on a condition")
     if not info.n_sit_sot:
         return None
-    inner = op.fgraph.unfreeze() if hasattr(op.fgraph, "unfreeze") else op.fgraph
+    inner = inner_graph(op)
     (last,), (now,) = op.inner_sitsot(inner.inputs), op.inner_sitsot_outs(inner.outputs)
     (buffer,), (output,) = op.outer_sitsot(node.inputs), op.outer_sitsot_outs(node.outputs)
     if not (buffer.owner and isinstance(buffer.owner.op, IncSubtensor)):

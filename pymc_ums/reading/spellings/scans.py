@@ -13,7 +13,7 @@ from pytensor.tensor.subtensor import IncSubtensor, Subtensor, indices_from_subt
 
 from pymc_ums.reading.graphs.questions import as_float
 from pymc_ums.reading.graphs.rebuilding import NearMiss, Probe, Rebuilder
-from pymc_ums.reading.graphs.rewriting import in_order
+from pymc_ums.reading.graphs.rewriting import in_order, inner_graph
 from pymc_ums.reading.spellings.chain import variable
 from pymc_ums.reading.spellings.recursions import is_rest_of, refuse_draws, with_explicit_shock
 
@@ -47,7 +47,7 @@ class Steps:
         self._node, op = x.owner, x.owner.op
         if op.info.as_while:
             raise NearMiss("it stops on a condition")
-        self._inner = op.fgraph.unfreeze() if hasattr(op.fgraph, "unfreeze") else op.fgraph
+        self._inner = inner_graph(op)
         self.n = int(probe(x.owner.inputs[0])[0])
         self.carried = self._read_carried(probe)
         self.size = self.carried[-1].columns.stop

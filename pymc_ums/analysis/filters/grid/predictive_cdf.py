@@ -16,10 +16,11 @@ from pytensor.graph.basic import Variable
 from pymc_ums.analysis.filters.grid.solver import Grid, Seen
 from pymc_ums.analysis.fitted.variables import Variables, unsupported
 from pymc_ums.core.numerics.jit import Array
+from pymc_ums.reading.description.sources import law_and_data
+from pymc_ums.reading.graphs.bounds import conditions
 from pymc_ums.reading.graphs.evaluation import without_draws
 from pymc_ums.reading.graphs.questions import sources
 from pymc_ums.reading.graphs.staging import DataFunction
-from pymc_ums.reading.scalar.general import conditions, law_and_data
 
 TASK = "compute residuals"
 NEGLIGIBLE = 1e-7  # a mass, of a state's node or of a count

@@ -6,10 +6,9 @@ import numpy as np
 
 from pymc_ums.analysis.filters.particles.problem import Forms, Pseudo, Term
 from pymc_ums.core.numerics.jit import Array, Column, Index
-from pymc_ums.reading.graphs.loops import ElementwiseFunction
-from pymc_ums.reading.vector.decomposition import Observations, Powers
-from pymc_ums.reading.vector.entries import ONE, Entries, Filler
-from pymc_ums.reading.vector.ordering import Ties
+from pymc_ums.reading.description.rows import Observations, Powers
+from pymc_ums.reading.linear.entries import ONE, Entries, Filler
+from pymc_ums.reading.lowering.ordering import Ties
 
 
 def ties_of(predictors: Sequence[Entries]) -> Ties:
@@ -60,17 +59,15 @@ class TermFiller:
         self, observations: Observations, rows: Index, last: Index, place: Index, width: int
     ) -> None:
         """See `FormsFiller`."""
-        self._graph, self._inputs = observations.graph, observations.inputs
-        if not (predictors := observations.predictors):  # these rows happen to see no state
-            predictors, self._inputs = [Entries.total([])], [self._graph.type(), *self._inputs]
-        self._predictors = FormsFiller(predictors, rows, last, place, width)
-        self._columns = [Filler((rows.size,), x.rows(rows)) for x in observations.columns]
-        self._functions: dict[tuple[int, ...], ElementwiseFunction] = {}
+        self._law = observations.law
+        self._predictors = FormsFiller(observations.predictors, rows, last, place, width)
+        self._columns = [
+            Filler((rows.size,), x.entries.rows(rows)) if x.size else x.filler()
+            for x in observations.columns
+        ]
 
     def __call__(self, pool: Array) -> Term:
-        predictors, filled = self._predictors(pool), (x(pool) for x in self._columns)
-        columns: list[Column] = [float(x[0]) if np.all(x == x[0]) else x for x in filled]
-        ndims = (1,) * predictors.offset.shape[1] + tuple(map(np.ndim, columns))
-        if ndims not in self._functions:
-            self._functions[ndims] = ElementwiseFunction([self._graph], self._inputs, ndims)
-        return Term(predictors, self._functions[ndims], columns)
+        predictors = self._predictors(pool)
+        columns: list[Column] = [x(pool) if x.ndim else float(x(pool)) for x in self._columns]
+        ndims = (1,) * predictors.offset.shape[1] + tuple(x.ndim for x in self._columns)
+        return Term(predictors, self._law.compiled(*ndims), columns)

@@ -1,11 +1,9 @@
-"""Read a block's paths and their observations as a `Problem`, at any value of the parameters.
+"""Lower a block's description to a `Problem`, at any value of the parameters.
 
-The step's own reading will not do. It merges normal observations into the prior, takes in the
-Gaussian effects, which here are parameters, and may order the states against time.
+Here a normal observation stays a row of its own, and the states are in the order of time.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -21,21 +19,17 @@ from pymc_ums.analysis.filters.particles.problem import Forms, Problem, Term
 from pymc_ums.analysis.filters.particles.schedule import Schedule
 from pymc_ums.analysis.fitted.variables import unsupported
 from pymc_ums.core.numerics.jit import Array, Index
-from pymc_ums.reading.graphs.elementwise import NotElementwiseError
+from pymc_ums.reading.blocks import Block, Refusal
+from pymc_ums.reading.description import reader, sources
+from pymc_ums.reading.description.rows import Observations
 from pymc_ums.reading.graphs.evaluation import Evaluator, has_draws, without_draws
 from pymc_ums.reading.graphs.staging import DataFunction
 from pymc_ums.reading.graphs.start import initial_point
 from pymc_ums.reading.graphs.summands import summands
+from pymc_ums.reading.linear.entries import WIDEST, Entries, Filler
+from pymc_ums.reading.linear.linearity import Kind
+from pymc_ums.reading.lowering import ordering
 from pymc_ums.reading.reference import Reference
-from pymc_ums.reading.scalar.general import law_and_data
-from pymc_ums.reading.vector import ordering
-from pymc_ums.reading.vector.decomposition import Decomposer, Observations
-from pymc_ums.reading.vector.entries import Entries, Filler, TooManyEntriesError
-from pymc_ums.reading.vector.interpreter import Interpreter, Pool
-from pymc_ums.reading.vector.linearity import Kind
-from pymc_ums.reading.vector.membership import Block
-from pymc_ums.reading.vector.states import States
-from pymc_ums.reading.vector.target import LARGEST_BAND, WIDEST
 from pymc_ums.reading.verifier import Trial, Verifier
 
 Point = Mapping[str, np.ndarray]
@@ -61,30 +55,31 @@ class Reader:
     ) -> None:
         """``main`` is the path that gives the dates. With ``rng``, prepare the residuals too."""
         self.block, self._task, model = block, task, block.model
-        self.point = initial_point(model)
+        self.point, self._linearity = initial_point(model), block.linearity
         self._value_of = Evaluator({x: self.point[x.name] for x in model.value_vars})
-        self._linearity = block.logp.linearity(block.paths)
-        pool = Pool(self._linearity, self._value_of, {}, model.check_bounds)
-        self._values = [model.rvs_to_values[rv] for rv in block.paths]
-        self.states = States(pool, self._values)
-        self._decompose = Decomposer(pool, self.states)
         seen = [x for x in block.children if x not in model.free_RVs]
         self.uniforms: dict[Variable, Array] = {}
         """The random numbers of the residuals. They are the residuals of what has no row."""
         found = [x for variable in seen for x in self._sources(variable, rng) if x.positions.size]
         self.gaussian = all(self._linearity.is_quadratic(x.logp) for x in found)
 
-        priors = [block.logp.terms[rv] for rv in block.paths]
-        with np.errstate(all="ignore"), self._refusing(main):
-            self.states.telescope(pool, [*priors, *(x.logp for x in found)], self._values)
-            parts = [self._decompose(x, pool.numbered(x).ravel(), True) for x in priors]
-        for rv, part in zip(block.paths, parts, strict=True):
-            if part.observations or not part.powers:
+        wanted = [sources.Source(rv, block.logp.terms[rv], whole=False) for rv in block.paths]
+        wanted += [sources.Source(x.variable, x.logp, rows=x.positions) for x in found]
+        wanted += [self._residual(x) for x in found if rng is not None]
+        with np.errstate(all="ignore"):
+            if isinstance(reading := reader.Reader(block, wanted).read(self.point), Refusal):
+                raise unsupported(task, *reading)
+        (factors, pool, self.states), count = reading, len(block.paths)
+        for rv, factor in zip(block.paths, factors, strict=False):
+            if factor.observations or not factor.powers:
                 raise unsupported(task, rv, "its law is not a proper Gaussian one")
-        self._constant = Filler((1,), Entries.total([part.constant for part in parts]))
-        powers = [x for part in parts for x in part.powers]
-        rows = [self._rows(x, x.logp) for x in found]
-        extras = [self._residual(pool, x) for x in found if rng is not None]
+        self._constant = Filler((1,), Entries.total([x.constant for x in factors[:count]]))
+        powers = [x for factor in factors[:count] for x in factor.powers]
+        rows = [x.observations[0] for x in factors[count:][: len(found)]]
+        extras = [
+            x.powers[0].predictor if x.powers else x.observations[0]
+            for x in factors[count + len(found) :]
+        ]
 
         ties = [ties_of(x.predictors) for x in rows]
         every = [*ties, *(ties_of([x.predictor]) for x in powers)]
@@ -92,7 +87,7 @@ class Reader:
         self.schedule = Schedule([*map(self._by_time, block.paths)], block.paths.index(main), every)
         place = self.states.place = self.schedule.place
         width = ordering.width(every, place)
-        if width > WIDEST or (place.size + sum(x.size for x in rows)) * width > LARGEST_BAND:
+        if width > WIDEST or (place.size + sum(x.size for x in rows)) * width > reader.LARGEST_BAND:
             reason = f"in the order of time its state is {width:,} wide, which is too much"
             raise unsupported(task, main, f"{reason}. Tie fewer series or time points together")
         self._priors = [PriorFiller(x, place, width) for x in powers]
@@ -172,7 +167,7 @@ class Reader:
                 shape = np.shape(value_of(x := pt.atleast_1d(x)))
                 yield Source(variable, x, shape, np.arange(np.prod(shape)), False)
             return
-        law, y = law_and_data(model, variable)
+        law, y = sources.law_and_data(model, variable)
         leads = sum(map(self._linearity.sees, law.owner.inputs)) > 1
         gaps, residual, score = np.isnan(value_of(y)), None, None
         y = pt.where(pt.isnan(y), 0, y) if gaps.any() else y
@@ -191,8 +186,7 @@ class Reader:
             score = residuals.standard_score(law, y)
         (logp,) = without_draws([pm.logp(law, y.astype(law.dtype), warn_rvs=False)])
         if has_draws([logp]):
-            reason = "its law depends on a random variable that is not part of the model"
-            raise unsupported(self._task, variable, f"{reason}, such as a minibatch. Name it")
+            raise unsupported(self._task, variable, reader.UNNAMED)
         if np.size(value_of(logp)) != whole.size:
             raise unsupported(
                 self._task, variable, "its logp has not one term for each observation"
@@ -200,17 +194,11 @@ class Reader:
         shape = np.shape(value_of(logp))
         yield Source(variable, logp, shape, np.flatnonzero(~whole), leads, residual, score)
 
-    def _rows(self, source: Source, graph: Variable) -> Observations:
-        """The maximum changes no value, and keeps a normal density from being taken apart."""
-        with np.errstate(all="ignore"), self._refusing(source.variable):
-            parts = self._decompose(pt.maximum(graph, np.float64(-np.inf)), source.positions, True)
-        return parts.observations[0]
-
-    def _residual(self, pool: Pool, source: Source) -> Observations | Entries:
+    def _residual(self, source: Source) -> sources.Source:
         score = source.score
-        if self.gaussian and score is not None and self._linearity.kind(score) == Kind.AFFINE:
-            return Interpreter(pool, self.states.entries)(score).rows(source.positions)
-        return self._rows(source, without_draws([source.residual])[0])
+        is_line = self.gaussian and score is not None and self._linearity.kind(score) == Kind.AFFINE
+        graph = score if is_line else without_draws([source.residual])[0]
+        return sources.Source(source.variable, graph, not is_line, rows=source.positions)
 
     def _by_time(self, rv: Variable) -> Index:
         """The numbers of a path's states, as (series, time)."""
@@ -222,15 +210,3 @@ class Reader:
         """Of one of the paths."""
         sums = self.states.sums[self.block.model.rvs_to_values[rv]]
         return (sums[0] if sums else self.block.logp.time_axis(rv)) % rv.ndim
-
-    @contextmanager
-    def _refusing(self, variable: Variable) -> Iterator[None]:
-        try:
-            yield
-        except NotElementwiseError as error:
-            reason = (
-                f"its density does not factor into observations of a few states: it has {error}"
-            )
-            raise unsupported(self._task, variable, reason) from None
-        except TooManyEntriesError:
-            raise unsupported(self._task, variable, "it sees too many states at once") from None

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from pymc_ums.core.numerics.jit import Index
-from pymc_ums.reading.vector.ordering import Ties
+from pymc_ums.reading.lowering.ordering import Ties
 
 NEVER = np.iinfo(np.intp).max
 

@@ -130,11 +130,9 @@ class Filler:
         size, self.ndim = int(np.prod(shape)), len(shape)
         self._base = np.bincount(fixed.row, fixed.scale, size).astype(float)
         self._shape, self._constant = shape, self._base.reshape(shape)
-        self.used: Index = np.setdiff1d(rest.factors, 0)
-        """The positions in the pool that it reads."""
         # Runs of entries mostly share their factors, so each product is computed once.
-        self._factors, product = np.unique(rest.factors, axis=0, return_inverse=True)
-        product = product.ravel()
+        is_new = np.append(True, np.diff(rest.factors, axis=0).any(axis=1))[: rest.row.size]
+        self._factors, product = rest.factors[is_new], np.cumsum(is_new) - 1
         fresh = np.append(True, (np.diff(rest.row) != 1) | (np.diff(product) != 0))[: product.size]
         if LONG_RUN * fresh.sum() > fresh.size:
             fresh[:] = True
@@ -144,7 +142,7 @@ class Filler:
 
     def __call__(self, pool: Array) -> Array:
         """The array. If it reads nothing from ``pool`` it is always the same object."""
-        if not self.used.size:
+        if not self._factors.size:
             return self._constant
         return _filled(self._base, *self._entries, self._factors, pool).reshape(self._shape)
 

@@ -1,6 +1,6 @@
 """Lay entries out as the core's arrays, to be filled from each pool."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,10 +10,8 @@ from pymc_ums.core.gaussian.linear_maps import LinearMap, Quadratic
 from pymc_ums.core.likelihood.forms import Form
 from pymc_ums.core.likelihood.vector_terms import VectorTerm
 from pymc_ums.core.numerics.jit import Array, Index
-from pymc_ums.reading.graphs.loops import ElementwiseFunction
-from pymc_ums.reading.graphs.rewriting import structural_key
-from pymc_ums.reading.vector.decomposition import Observations, Powers
-from pymc_ums.reading.vector.entries import ONE, Entries, Filler
+from pymc_ums.reading.description.rows import Observations, Powers
+from pymc_ums.reading.linear.entries import ONE, Entries, Filler
 
 
 class MapFiller:
@@ -51,8 +49,6 @@ class MapFiller:
         effects = self._effects.stop - first
         flat = border.row * effects + border.column - first
         self._dense = Filler((count, size, effects), border._replace(row=flat))
-        self.in_slopes = np.union1d(self._weights.used, self._dense.used)
-        self.used = np.union1d(self.in_slopes, self._offset.used)
 
     def __call__(self, pool: Array) -> LinearMap:
         offset, weights, dense = self._offset(pool), self._weights(pool), self._dense(pool)
@@ -69,7 +65,6 @@ class PowersFiller:
             (1, 1, powers.size), powers.weight.times(-2.0) if is_square else nothing
         )
         self._linear = Filler((1, powers.size), nothing if is_square else powers.weight)
-        self.in_weights = np.union1d(self._precision.used, self._linear.used)
 
     def __call__(self, pool: Array) -> tuple[LinearMap, Quadratic]:
         return self.predictors(pool), Quadratic(self._precision(pool), self._linear(pool))
@@ -77,61 +72,31 @@ class PowersFiller:
 
 @dataclass
 class CompiledForm(Form):
-    """A compiled function of some predictors and columns, times a weight."""
+    """A compiled function of some predictors and columns."""
 
     function: Any
     count: int  # of predictors
     columns: list[Array]
-    weight: Array | None
 
     def log_density(self, eta: Array) -> Array:
         by_predictor = eta.reshape(len(eta), self.count, -1)
         predictors = (np.ascontiguousarray(by_predictor[:, a]) for a in range(self.count))
-        (density,) = self.function(*predictors, *self.columns)
-        return density if self.weight is None else density * self.weight
+        return self.function(*predictors, *self.columns)[0]
 
 
 class TermFiller:
     """Makes a `VectorTerm`. It keeps a form whose columns have not moved."""
 
-    def __init__(
-        self,
-        observations: Observations,
-        place: Index,
-        states: int,
-        functions: dict[Hashable, Any],
-        compile_kwargs: dict[str, Any],
-    ) -> None:
-        """``functions`` is a cache of compiled ones."""
-        size, weight, graph, inputs, predictors, columns, _ = observations
-        if not predictors:  # these rows happen to see no state
-            predictors, inputs = [Entries.total([])], [graph.type(), *inputs]
-        self.predictors = MapFiller(predictors, size, place, states)
-        self._columns = [_column(x, size) for x in columns]
-        plain = weight.row.size == size and np.all(weight.scale == 1) and not weight.factors.any()
-        self._weight = None if plain else Filler((size,), weight)
-        fillers = [x for x in (*self._columns, self._weight) if x is not None]
-        self.in_form = np.unique(np.concatenate([np.zeros(0, np.intp), *(x.used for x in fillers)]))
-        self._count = len(predictors)
-        ndims = [2] * self._count + [x.ndim for x in self._columns]
-        key = structural_key([graph], inputs), tuple(ndims)
-        if key not in functions:
-            functions[key] = ElementwiseFunction([graph], inputs, ndims, compile_kwargs)
-        self._function = functions[key]
+    def __init__(self, rows: Observations, place: Index, states: int) -> None:
+        self.predictors = MapFiller(rows.predictors, rows.size, place, states)
+        self._columns, self._count = [x.filler() for x in rows.columns], len(rows.predictors)
+        self._in_form = np.unique(Entries.total([x.entries for x in rows.columns]).factors)
+        self._function = rows.law.compiled(*[2] * self._count, *(x.ndim for x in self._columns))
         self._latest: tuple[bytes, Form] | None = None
 
     def __call__(self, pool: Array) -> VectorTerm:
-        key = pool[self.in_form].tobytes()
+        key = pool[self._in_form].tobytes()
         if self._latest is None or self._latest[0] != key:
             columns = [column(pool) for column in self._columns]
-            weight = None if self._weight is None else self._weight(pool)
-            self._latest = key, CompiledForm(self._function, self._count, columns, weight)
+            self._latest = key, CompiledForm(self._function, self._count, columns)
         return VectorTerm(self._latest[1], self.predictors(pool))
-
-
-def _column(entries: Entries, size: int) -> Filler:
-    """A number, if all rows read one element of the pool."""
-    whole = np.array_equal(entries.row, np.arange(size)) and entries.factors.any()
-    if whole and not (np.ptp(entries.factors, axis=0).any() or np.ptp(entries.scale)):
-        return Filler((), entries.where(entries.row == 0))
-    return Filler((size,), entries)

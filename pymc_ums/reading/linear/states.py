@@ -12,9 +12,9 @@ from pytensor.tensor.extra_ops import CumOp
 
 from pymc_ums.core.numerics.jit import Array, Index
 from pymc_ums.reading.graphs.rewriting import in_order
-from pymc_ums.reading.vector.entries import ONE, Entries
-from pymc_ums.reading.vector.interpreter import Interpreter, Pool
-from pymc_ums.reading.vector.linearity import Kind
+from pymc_ums.reading.linear.entries import ONE, Entries
+from pymc_ums.reading.linear.interpreter import Interpreter, Pool
+from pymc_ums.reading.linear.linearity import Kind
 
 SHORT_SUM = 8  # elements: a running sum of no more is written out
 

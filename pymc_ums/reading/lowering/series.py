@@ -1,5 +1,8 @@
 """Prove that row i of a variable bears on series i alone, so the series can accept separately."""
 
+from collections.abc import Iterable, Sequence
+
+import numpy as np
 from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Variable
 from pytensor.raise_op import CheckAndRaise
@@ -8,9 +11,41 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.shape import SpecifyShape
 from pytensor.tensor.subtensor import Subtensor
 
+from pymc_ums.core.numerics.jit import Index
+from pymc_ums.reading.description.rows import Column
 from pymc_ums.reading.graphs.questions import constant, value_inputs
+from pymc_ums.reading.linear.interpreter import Pool
 
 MIXED = -1
+NONE = -1  # the series of a number that the variable plays no part in
+
+
+def keeps_apart(
+    x: Variable,
+    leading: Sequence[tuple[Variable, int]],
+    pool: Pool,
+    terms: Iterable[tuple[Index, Sequence[Column]]],
+) -> bool:
+    """``leading`` are graphs whose first axis is of series, if they have that many axes.
+
+    Each of the ``terms`` has the series of each of its rows, and their columns.
+    """
+    tracker, owner = RowTracker(x), np.full(pool.size, NONE)
+    for graph, ndim in leading:
+        if (axis := tracker.axis(graph)) is not None and (axis != 0 or graph.ndim != ndim):
+            return False
+    for node, start in pool.starts.items():
+        if (axis := tracker.axis(node)) == MIXED:
+            return False
+        if axis is not None:
+            rows = np.indices(pool.shape(node))[axis].ravel()
+            owner[start : start + rows.size] = rows
+    for series, columns in terms:
+        for entries, size in columns:
+            seen = owner[entries.factors]
+            if np.any((seen != NONE) & (seen != (series[entries.row, None] if size else NONE))):
+                return False
+    return True
 
 
 class RowTracker:

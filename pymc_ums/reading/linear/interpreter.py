@@ -15,16 +15,15 @@ from pytensor.tensor.math import Dot, Sum
 
 from pymc_ums.core.numerics.jit import Index
 from pymc_ums.reading.graphs.bounds import wall
-from pymc_ums.reading.graphs.elementwise import GATHERS, SCATTERS, NotElementwiseError
+from pymc_ums.reading.graphs.elementwise import GATHERS, SCATTERS, NotElementwiseError, moved_inputs
 from pymc_ums.reading.graphs.evaluation import Evaluator, perform
 from pymc_ums.reading.graphs.questions import as_float, constant, scalar_op
-from pymc_ums.reading.vector.entries import MOST_ENTRIES, ONE, Entries, afford
-from pymc_ums.reading.vector.linearity import (
+from pymc_ums.reading.linear.entries import MOST_ENTRIES, ONE, Entries, afford
+from pymc_ums.reading.linear.linearity import (
     Kind,
     Linearity,
     core_op,
     is_product,
-    moved_inputs,
     post_order,
 )
 
@@ -61,6 +60,8 @@ class Pool:
         self.size = 1
         self.most = MOST_ENTRIES
         """Entries that one matrix may have."""
+        self.keeps_zeros = False
+        """Does a state that the data multiply by 0 keep its entry? It still dates its row."""
 
     def derive(self, x: Variable, function: Callable[[Variable], Variable]) -> Variable:
         """``function(x)``, built once."""
@@ -102,13 +103,24 @@ class Pool:
     ) -> Entries:
         """Row i times element ``index[i]`` of an elementwise function of ``x``."""
         if self.linearity.kind(x) == Kind.FIXED:
-            return entries.times(np.ravel(self.value_of(self.derive(x, function)))[index] * 1.0)
+            numbers = np.ravel(self.value_of(self.derive(x, function)))[index] * 1.0
+            is_kept = self.keeps_zeros and function is as_float and np.any(entries.column != ONE)
+            if not is_kept or numbers.all():
+                return entries.times(numbers)
         return entries.times_pool(self.positions(x, function).ravel()[index])
 
-    def constant(self, x: Variable) -> Entries:
-        """A variable that is free of the states."""
-        index = self.numbered(x).ravel()
-        return self.scaled(Entries.of(index, ONE), x, index)
+    def constant(self, x: Variable, index: Index | None = None) -> Entries:
+        """A variable that is free of the states: all its elements, or those at a flat ``index``."""
+        index = self.numbered(x).ravel() if index is None else index
+        return self.scaled(Entries.of(np.arange(index.size), ONE), x, index)
+
+    def behind(self, *entries: Entries) -> list[Variable]:
+        """The variables whose elements some entries read."""
+        used, nodes = np.zeros(self.size, bool), list(self.starts)
+        for x in entries:
+            used[x.factors] = True
+        found = np.searchsorted([*self.starts.values()], np.flatnonzero(used[1:]) + 1, "right")
+        return [nodes[i - 1] for i in np.unique(found)]
 
 
 class Interpreter:

@@ -7,14 +7,13 @@ import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Variable
-from pytensor.graph.replace import clone_replace
 from pytensor.raise_op import CheckAndRaise
-from pytensor.tensor.basic import Join, MakeVector
 from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.math import Dot, Sum
 
-from pymc_ums.reading.graphs.elementwise import GATHERS, SCATTERS, VIEWS
+from pymc_ums.reading.graphs.elementwise import VIEWS, moved_inputs
 from pymc_ums.reading.graphs.questions import constant, scalar_op, sources, value_inputs
+from pymc_ums.reading.graphs.rewriting import inlined
 
 
 class Kind(IntEnum):
@@ -43,16 +42,6 @@ def post_order(
 def core_op(x: Variable) -> object:
     """The operation that makes ``x``, without its loop over batch axes."""
     return getattr(x.owner.op, "core_op", x.owner.op)
-
-
-def moved_inputs(x: Variable) -> range:
-    """Positions of the inputs whose elements ``x`` merely moves about; empty if it does more."""
-    op, count = x.owner.op, len(x.owner.inputs)
-    if isinstance(op, Join):
-        return range(0 if hasattr(op, "axis") else 1, count)
-    if isinstance(op, MakeVector):
-        return range(count)
-    return range(2 if isinstance(op, SCATTERS) else 1 if isinstance(op, GATHERS) else 0)
 
 
 class Linearity:
@@ -152,20 +141,13 @@ class Linearity:
         op, inputs, name = x.owner.op, x.owner.inputs, type(core_op(x)).__name__
         is_system = name in ("Solve", "SolveTriangular") and not self.sees(inputs[0])
         if x not in self.expansions and (is_system or isinstance(op, OpFromGraph)):
-            self.expansions[x] = _by_inverse(x) if is_system else _inlined(x)
+            self.expansions[x] = _by_inverse(x) if is_system else inlined(x)
         return self.expansions.get(x)
 
 
 def is_product(x: Variable) -> bool:
     """Is ``x`` a matrix product or a convolution, and so linear in each of its first two inputs?"""
     return isinstance(core_op(x), Dot) or type(core_op(x)).__name__ == "Convolve1d"
-
-
-def _inlined(x: Variable) -> Variable:
-    fgraph = x.owner.op.fgraph
-    fgraph = fgraph.unfreeze() if hasattr(fgraph, "unfreeze") else fgraph
-    inner = dict(zip(fgraph.inputs, x.owner.inputs, strict=True))
-    return clone_replace(fgraph.outputs[x.index], inner, rebuild_strict=False)
 
 
 def _by_inverse(x: Variable) -> Variable:

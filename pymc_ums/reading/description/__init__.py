@@ -1,0 +1,1 @@
+"""The one description of a block's log density, in `rows`, and the `reader` that writes it."""

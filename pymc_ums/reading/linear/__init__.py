@@ -1,0 +1,1 @@
+"""Prove which parts of a graph are affine in the states, and write those as sparse matrices."""

@@ -1,1 +1,0 @@
-"""Read a path whose observations each see one state."""
