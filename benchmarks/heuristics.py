@@ -19,8 +19,8 @@ from pymc_ums.core.tuning import proposal_fit
 from pymc_ums.general import hidden_scales, rows, vectorised
 from pymc_ums.step import planning
 
-FEWEST_SEEDS, MOST_SEEDS = 2, 6
-SECONDS = 12  # of CPU, after which the fewest will do
+MOST_SEEDS = 6
+SECONDS = 6  # of CPU, after which no further seed is run
 BY_GRADIENTS = planning, "_against", lambda *_: "it is being measured"
 
 
@@ -33,7 +33,7 @@ SWITCHES = {
     ("funnels", "persistent durations"): (proposal_fit, "straighten", _no_funnel),
     ("ridges", "rough durations"): (RIDGES, "most_shapes", 0),
     ("skewed approximation", "rough durations"): (SKEWNESS, "longest", 0),
-    ("skewed transport of a block", "two_factor_ibm"): BY_GRADIENTS,
+    ("skewed transport of a block", "rough two-factor durations"): BY_GRADIENTS,
     ("sweeps of a panel", "20 volatilities"): BY_GRADIENTS,
     ("sparse factor for a wide block", "many_effects"): (ROUTES, "widest", 10**9),
     ("trial of both routes", "ratings"): (ROUTES, "most_states", 0),
@@ -47,19 +47,20 @@ MODELS = cases.HEADLINE | kinds.MODELS
 MODELS |= {
     "rough durations": partial(cases.on_the_grid, 0.5, 2.0),
     "persistent durations": partial(cases.on_the_grid, 0.995, 0.1),
+    "rough two-factor durations": cases.two_factors,
     "20 volatilities": cases.panel,
 }
 
 
 def _rate(name, switch):
     with ExitStack() as stack:
-        for one in (measure, "SHORTEST_RUN", 1.0), (measure, "LONGEST_RUN", 6.0), switch:
+        for one in (measure, "SHORTEST_RUN", 1.0), (measure, "LONGEST_RUN", 4.0), switch:
             if one:
                 stack.enter_context(patch.object(*SWITCHES.get(one, one)))
         step = ums.UnifiedMixtureStep(model=(model := MODELS[name]()))
         rates, end = [], time.process_time() + SECONDS
         for seed in range(MOST_SEEDS):
-            if seed >= FEWEST_SEEDS and time.process_time() >= end:
+            if seed and time.process_time() >= end:
                 break
             rates.append(measure.ours(model, seed, step).rate)
         return stats.gmean(rates)

@@ -15,7 +15,7 @@ from scipy import fft, stats
 import pymc_ums as ums
 
 TUNE, DRAWS, MOST_DRAWS = 500, 2000, 20_000
-SHORTEST_RUN, LONGEST_RUN = 3.0, 30.0  # CPU seconds: in all, and after tuning
+SHORTEST_RUN, LONGEST_RUN = 3.0, 12.0  # CPU seconds: in all, and after tuning
 FAIR_TRIAL = 12.0  # CPU seconds, or a quarter of its patience, before a peer is given up
 MIXED = 100  # the ESS from which a peer's run counts
 SCREENED = 60  # elements

@@ -1,15 +1,18 @@
 """The inefficiency factors of ``method="paper"``, under the paper's priors, beside its own."""
 
+import importlib
+import sys
+
 import arviz as az
 import numpy as np
 import pymc as pm
 
 import pymc_ums as ums
 from benchmarks import cases, measure
-from benchmarks.tables import table
+from benchmarks.tables import ROOT, table
 from examples import scd
 
-DATA_SETS, DRAWS = 10, 6000
+DATA_SETS, DRAWS = 5, 4000
 NAMES = ["mu", "phi", "sigma", "shape"]
 PUBLISHED = {  # the factors, and the parameters' acceptance in percent
     ("weibull", 0.5): (5, 7, 8, 10, 77),
@@ -41,4 +44,13 @@ def paper():
         cells = [f"{a:.0f} ({b})" for a, b in zip(np.median(found, axis=0), theirs, strict=True)]
         cells[4:4] = f"{np.median(worst):.0f} ({max(theirs[:4])})", f"{worst.max():.0f}"
         rows.append([f"{law.title()} {shape:g}", *cells])
-    return table(["case", *NAMES, "worst", "worst of all ten", "acceptance, %"], rows)
+    return table(["case", *NAMES, "worst", "worst of all five", "acceptance, %"], rows)
+
+
+def _comparison():
+    sys.path.insert(0, str(ROOT / "examples"))  # whose scripts import each other by name
+    return importlib.import_module("paper").comparison(2 * DRAWS)
+
+
+def single_moves():
+    return measure.alone(_comparison)

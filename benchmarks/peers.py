@@ -9,9 +9,10 @@ from benchmarks.measure import MIXED
 from benchmarks.tables import number, table
 
 MODELS = cases.HEADLINE | cases.FAMILIES | kinds.MODELS
+PATIENCE = 24  # CPU seconds for each form of nutpie on a model
 ASSORTED = [
-    *("Poisson, mean 20,000", "lognormal", "background_rate", "cumulative_sum", "lynx_cycle"),
-    *("van_drivers", "common_factor", "ratings", "two_factor_volatility", "leverage"),
+    *("Poisson, mean 20,000", "lognormal", "cumulative_sum", "lynx_cycle"),
+    *("common_factor", "two_factor_volatility", "leverage"),
 ]
 
 
@@ -20,7 +21,7 @@ def _both(name, patience):
     return ours, *(measure.nutpie(model, ours.notes["last"], patience) if patience else (None, 0))
 
 
-def beside_nutpie(names, patience):
+def beside_nutpie(names, patience=PATIENCE):
     """A peer that has not mixed is credited with `MIXED`, so its ratio is a bound."""
     rows, ratios = [], []
     for name in names:
@@ -41,16 +42,16 @@ def beside_nutpie(names, patience):
 
 
 def headline():
-    return beside_nutpie(cases.HEADLINE, 48)
+    return beside_nutpie(cases.HEADLINE)
 
 
 def assorted():
-    return beside_nutpie(ASSORTED, 12)
+    return beside_nutpie(ASSORTED)
 
 
 def general():
-    return beside_nutpie(kinds.GENERAL, 96)
+    return beside_nutpie(kinds.GENERAL)
 
 
 def fields():
-    return beside_nutpie(kinds.FIELDS, 24)
+    return beside_nutpie(kinds.FIELDS)

@@ -1,7 +1,6 @@
 """Reproduce the paper's four experiments and its figures: ``python examples/paper.py``."""
 
 import argparse
-import time
 
 import numpy as np
 import pymc as pm
@@ -25,11 +24,11 @@ PAPER_RECOVERY = {  # sd and IF
     "h1000": [(0.658, 2), (0.454, 3), (0.526, 3), (0.469, 4)],
 }
 PAPER_ACCEPTANCE = [(76.8, 96.3, 27.7), (77.0, 95.9, 29.6), (77.2, 95.2, 42.7), (76.1, 89.4, 44.1)]
-PAPER_KNOWN = [  # mixture, then slice: the IFs of three states, h-bar and h-med, and seconds
-    [(2.4, 3.6, 2.3, 6.6, 5.5, 104.2), (36.0, 40.8, 27.3, 81.3, 67.2, 71.7)],
-    [(3.0, 3.1, 2.9, 5.3, 4.4, 104.5), (11.3, 11.5, 7.8, 19.5, 19.3, 71.7)],
-    [(3.2, 3.0, 3.2, 5.5, 5.1, 106.7), (10.2, 10.6, 11.7, 25.5, 16.6, 35.4)],
-    [(2.3, 2.4, 2.7, 4.5, 3.1, 105.0), (6.8, 6.8, 7.8, 15.3, 11.2, 35.8)],
+PAPER_KNOWN = [  # mixture, then slice: the IFs of three states, h-bar and h-med
+    [(2.4, 3.6, 2.3, 6.6, 5.5), (36.0, 40.8, 27.3, 81.3, 67.2)],
+    [(3.0, 3.1, 2.9, 5.3, 4.4), (11.3, 11.5, 7.8, 19.5, 19.3)],
+    [(3.2, 3.0, 3.2, 5.5, 5.1), (10.2, 10.6, 11.7, 25.5, 16.6)],
+    [(2.3, 2.4, 2.7, 4.5, 3.1), (6.8, 6.8, 7.8, 15.3, 11.2)],
 ]
 # Frühwirth-Schnatter and Frühwirth (2007): weights, means and variances for the Gumbel density.
 FITTED_TO_GUMBEL = [
@@ -78,42 +77,40 @@ def acceptance(number, label, idata):
     )
 
 
-def efficiency(label, h, seconds, paper):
+def efficiency(label, h, paper):
     each = np.array([inefficiency(x) for x in h.T])
     ours = [
         *each[list(STATES.values())],
         inefficiency(h.mean(axis=1)),
         inefficiency(np.median(h, axis=1)),
     ]
-    cells = [f"{a:.1f} ({b})" for a, b in zip([*ours, seconds], paper, strict=True)]
-    cells[-1:-1] = f"{each.mean():.1f}", f"{np.median(each):.1f}"
-    return f"| {label} | " + " | ".join(cells) + " |"
+    cells = [f"{a:.1f} ({b})" for a, b in zip(ours, paper, strict=True)]
+    return f"| {label} | {' | '.join(cells)} | {each.mean():.1f} | {np.median(each):.1f} |"
+
+
+def comparison(draws):
+    """With mu, phi and sigma known: the mixture sampler beside a single-move slice sampler."""
+    header = "| case | h100 | h500 | h1000 | path's mean | path's median | mean IF | median IF |"
+    lines = [header, "| --- " * 8 + "|"]
+    for (law, shape), (mixture, single) in zip(EXPERIMENTS, PAPER_KNOWN, strict=True):
+        label, (_, y) = f"{law.title()} {shape:g}", scd.simulate(law, shape)
+        h = fit(law, y, True, draws).posterior["h"].values[0]
+        lines.append(efficiency(f"{label}, mixture", h, mixture))
+        start, options = [*scd.TRUTH.values(), 1.0], {"free": False, "keep_path": True}
+        _, h = slice_sampler.sample(law, y, start, draws=draws, tune=draws // 5, **options)
+        lines.append(efficiency(f"{label}, slice", h, single))
+    return "\n".join(lines)
 
 
 def tables(draws):
     recovered = ["| case | | true | mean | 95% interval | sd | IF |", "| --- " * 7 + "|"]
     accepted = ["| case | parameters | path | shape |", "| --- " * 4 + "|"]
-    header = (
-        "| case | h100 | h500 | h1000 | path's mean | path's median | mean IF | median IF | s |"
-    )
-    compared = [header, "| --- " * 9 + "|"]
     for number, (law, shape) in enumerate(EXPERIMENTS):
         label, (path, y) = f"{law.title()} {shape:g}", scd.simulate(law, shape)
         idata = fit(law, y, False, draws)
         recovered += recovery(number, label, idata, scd.TRUTH | {"shape": shape}, path)
         accepted.append(acceptance(number, label, idata))
-
-        posterior = fit(law, y, True, draws).posterior
-        h, seconds = posterior["h"].values[0], posterior.attrs["sampling_time"]
-        compared.append(efficiency(f"{label}, mixture", h, seconds, PAPER_KNOWN[number][0]))
-        start, options = [*scd.TRUTH.values(), 1.0], {"free": False, "keep_path": True}
-        slice_sampler.sample(law, y, start, draws=1, tune=0, **options)  # compile
-        began = time.perf_counter()
-        _, h = slice_sampler.sample(law, y, start, draws=draws, tune=draws // 5, **options)
-        seconds = time.perf_counter() - began
-        compared.append(efficiency(f"{label}, slice", h, seconds, PAPER_KNOWN[number][1]))
-    for table in (recovered, accepted, compared):
-        print("\n".join(table), end="\n\n")
+    print("\n".join(recovered), "\n".join(accepted), comparison(draws), sep="\n\n")
 
 
 def mixture_density(x, weights, means, sds):

@@ -43,8 +43,13 @@ def pytest_collection_finish():
     gc.set_threshold(20_000)
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """The manual's pages go early, so that short tests are left to even out the workers."""
+    for item in items:
+        quick = item.get_closest_marker("quick_for")
+        if quick and not any(word in item.callspec.id for word in quick.args):
+            item.add_marker(pytest.mark.slow)
     items.sort(
         key=lambda item: (item.path.parent.name != "core", item.path.name != "test_examples.py")
     )

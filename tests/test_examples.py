@@ -9,9 +9,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PAGES = [
-    pytest.param(page, marks=[pytest.mark.slow] * (page.name == "comparison.md"))
-    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
-    if "```python" in page.read_text()
+    x for x in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in x.read_text()
 ]
 
 
@@ -24,6 +22,7 @@ def run(arguments, folder):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.quick_for("README", "factor-volatility", "epidemics", "adding-a-family")
 def test_code_blocks(page, tmp_path, monkeypatch, capsys):
     """The README has a process of its own. The other pages share what this one has compiled."""
     monkeypatch.setenv("MPLBACKEND", "agg")

@@ -99,7 +99,9 @@ class Reference:
             if isinstance(op, CheckParameterValue):
                 counts = self._check_bounds or not op.can_be_replaced_by_ninf
                 valid = not counts or all(map(np.all, inputs[1:]))
-                results = [inputs[0] if valid else np.full(np.shape(inputs[0]), np.nan)]
+                results: Sequence[Any] = [
+                    inputs[0] if valid else np.full(np.shape(inputs[0]), np.nan)
+                ]
             elif isinstance(op, OpFromGraph):  # which would compile its inner graph
                 inner = dict(zip(op.fgraph.inputs, inputs, strict=True))
                 results = self._run(list(op.fgraph.outputs), inner, blur)
@@ -118,7 +120,7 @@ class Reference:
         return [known[x] for x in outputs]
 
 
-def _perform(x: Variable, inputs: list[Any]) -> list[Any]:
+def _perform(x: Variable, inputs: list[Any]) -> Sequence[Any]:
     """Once PyTensor has found an operation's NumPy function, that alone is several times faster."""
     function = getattr(x.owner.op, "nfunc", None)
     if not isinstance(function, np.ufunc) or (function.nin, function.nout) != (len(inputs), 1):

@@ -216,6 +216,7 @@ def counts(y, kind):
 
 
 @pytest.mark.parametrize("kind", ["vector", "general"])
+@pytest.mark.quick_for("vector")
 def test_mcmc_keeps_what_the_earlier_fit_learnt(monkeypatch, kind):
     """With no tuning to speak of, the moves already have the scale of the earlier draws."""
     learnt, finish = [], ums.UnifiedMixtureStep.stop_tuning

@@ -183,6 +183,7 @@ def test_geweke_in_a_batch(name, shape):
 
 @pytest.mark.parametrize("shape", BOXES)
 @pytest.mark.parametrize(("name", "rounds"), [("joint", 12), ("joint", 0), ("path", 12)])
+@pytest.mark.quick_for("usual")
 def test_geweke_with_the_skewed_approximation(monkeypatch, name, rounds, shape):
     """With no rounds the pseudo-data are off, so that the tilts have work to do."""
     monkeypatch.setattr(skewed, "MOST_ROUNDS", rounds)
@@ -231,6 +232,7 @@ def against_quadrature(prepare, data, free, skew=False):
 
 @pytest.mark.parametrize("data", DATA)
 @pytest.mark.parametrize("name", PATH_MOVES | JOINT_MOVES)
+@pytest.mark.quick_for("usual")
 def test_quadrature(name, data):
     prepare = (PATH_MOVES | JOINT_MOVES)[name]
     assert against_quadrature(prepare, data, free=name in JOINT_MOVES) < checks.Z_LIMIT
@@ -238,6 +240,7 @@ def test_quadrature(name, data):
 
 @pytest.mark.parametrize("data", DATA)
 @pytest.mark.parametrize("rounds", [12, 0])
+@pytest.mark.quick_for("usual")
 def test_quadrature_with_the_skewed_approximation(monkeypatch, rounds, data):
     monkeypatch.setattr(skewed, "MOST_ROUNDS", rounds)
     assert against_quadrature(joint(False), data, free=True, skew=True) < checks.Z_LIMIT
@@ -278,6 +281,7 @@ def shape_walk(target):
 
 
 @pytest.mark.parametrize("faulty", [False, True])
+@pytest.mark.quick_for("True")
 def test_the_papers_step_2_alone(monkeypatch, faulty):
     monkeypatch.setattr(given_path, "SHAPE_STEP", 1.0)  # so that a few steps go far
     if faulty:

@@ -97,6 +97,7 @@ QUICK = [("weibull", "merged")]
     ("name", "kind"),
     [x if x in QUICK else pytest.param(*x, marks=pytest.mark.slow) for x in KINDS],
 )
+@pytest.mark.slow
 def test_quadrature_and_geweke(name, kind):
     chain = Chain(case(name, kind), "adaptive")
     assert chain.quadrature_z(3000) < checks.Z_LIMIT

@@ -233,12 +233,14 @@ class Chain:
     ("name", "method", "effort"),
     [(*run, 1) for run in QUICK] + [pytest.param(*x, 10, marks=pytest.mark.slow) for x in RUNS],
 )
+@pytest.mark.quick_for("poisson", "halt")
 def test_quadrature_and_geweke(name, method, effort):
     chain = Chain(CASES[name], method)
     assert chain.quadrature_z(3000 * effort) < checks.Z_LIMIT
     assert chain.geweke_z(400 * effort) < checks.Z_LIMIT
 
 
+@pytest.mark.slow
 def test_a_dropped_correction_is_noticed(monkeypatch):
     """At these shapes the published mixture is poor."""
     chain = Chain(CASES["gamma"]._replace(shape=(12.0, 20.0)), "paper")
@@ -248,6 +250,7 @@ def test_a_dropped_correction_is_noticed(monkeypatch):
 
 
 @pytest.mark.parametrize("method", ["adaptive", "paper"])
+@pytest.mark.quick_for("paper")
 def test_a_dropped_jacobian_is_noticed(monkeypatch, method):
     logp = pm.Model.logp
     monkeypatch.setattr(
@@ -259,6 +262,7 @@ def test_a_dropped_jacobian_is_noticed(monkeypatch, method):
 
 
 @pytest.mark.parametrize("method", ["adaptive", "paper"])
+@pytest.mark.quick_for("adaptive")
 def test_a_wrong_first_variance_is_noticed(monkeypatch, method):
     read = division.read_path
     monkeypatch.setattr(

@@ -121,6 +121,7 @@ def worst_z(model, row, expected):
     ],
     ids=["Student", "Laplace"],
 )
+@pytest.mark.quick_for("Student")
 def test_heavy_shocks_against_quadrature(shocks, law):
     with pm.Model() as model:
         steps = pm.LogNormal("sd", -1, 0.3) * shocks()
@@ -148,6 +149,7 @@ def test_a_nonlinear_recursion_against_quadrature():
     assert worst_z(model, lambda x: [x["sd_log__"], *x["h"]], expected) < checks.Z_LIMIT
 
 
+@pytest.mark.slow
 def test_a_poisson_field_passes_a_geweke_test():
     """A proper CAR on a ring with chords, whose factor fills in."""
     rng, n, after = np.random.default_rng(0), 16, []
@@ -203,6 +205,7 @@ def test_a_gaussian_field_against_its_closed_form():
     assert worst_z(model, lambda x: [x["intercept"], *x["u"]], expected) < checks.Z_LIMIT
 
 
+@pytest.mark.slow
 def test_a_scale_with_mass_far_below_the_rounding_of_the_states():
     """The data say nothing, so the posterior is the prior: 6% of it has an sd below 1e-13."""
     with pm.Model() as model:

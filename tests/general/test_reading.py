@@ -30,6 +30,7 @@ def differences(function, y, step=1e-4):
 
 
 @pytest.mark.parametrize("name", KINDS)
+@pytest.mark.quick_for("hierarchy", "scan", "student", "arma", "horseshoe", "maps", "switched")
 def test_the_density_is_the_models_times_the_jacobian(monkeypatch, name):
     """Both the Jacobian of the whole map and the gradient are taken by finite differences."""
     monkeypatch.setattr(unwinding, "FLOOR", 0.01)  # so that its correction shows, and no rounding

@@ -45,6 +45,7 @@ def fresh(fitted):
 
 
 @pytest.mark.parametrize("context", ["fork", "spawn"])
+@pytest.mark.quick_for("fork", "adaptive")
 def test_a_seed_gives_the_same_draws_in_any_process(fitted, context):
     model, options, idata = fitted
     again = pm.sample(model=model, cores=2, mp_ctx=context, **options)

@@ -23,6 +23,7 @@ ONE_CHAIN = {"chains": 1, "random_seed": 0, **QUIET}
 
 @pytest.mark.parametrize("method", ["adaptive", "paper"])
 @pytest.mark.parametrize(("law", "shape"), [("weibull", 0.5), ("gamma", 2.0)])
+@pytest.mark.quick_for("gamma")
 def test_convergence_from_the_default_start_under_the_papers_priors(law, shape, method):
     with pm.Model():
         mu, unit, variance = (
@@ -61,6 +62,7 @@ def test_convergence_from_the_default_start_under_the_papers_priors(law, shape, 
     ],
 )
 @pytest.mark.usefixtures("direct_route")
+@pytest.mark.quick_for("zero returns", "1e-30")
 def test_no_state_sticks(name):
     model = cases.HARD[name]() if name in cases.HARD else cases.on_the_grid(0.5, 2.0)
     points = checks.run(
@@ -110,6 +112,7 @@ def white_path_shape_posterior(y, edges):
 
 @pytest.mark.parametrize("beside_another_step", [False, True])
 @pytest.mark.usefixtures("direct_route")
+@pytest.mark.quick_for("True")
 def test_a_long_ridge_of_the_shape_is_covered_in_the_right_proportions(beside_another_step):
     y, edges = cases.simulate("weibull", n=500, phi=0.0, sigma=2.0), [0.6, 0.9, 1.2, 2, 5, 10]
     with pm.Model() as model:
@@ -132,6 +135,7 @@ def test_a_long_ridge_of_the_shape_is_covered_in_the_right_proportions(beside_an
     ("phi", "sigma", "series", "warned"), [(0, 2, 1, True), (0, 2, 2, True), (0.97, 0.3, 1, False)]
 )
 @pytest.mark.usefixtures("direct_route")
+@pytest.mark.quick_for("0-2-1")
 def test_a_ridge_that_is_left_to_another_step_is_reported(caplog, phi, sigma, series, warned):
     y = cases.simulate("weibull", phi=phi, sigma=sigma).reshape(series, -1)
     with pm.Model(), caplog.at_level(logging.WARNING, "pymc"):
@@ -195,6 +199,7 @@ def test_luck_does_not_bring_in_the_skewed_approximation(monkeypatch):
     assert not any(map(is_taken, lucky))
 
 
+@pytest.mark.slow
 def test_units_do_not_matter():
     y, means = cases.simulate("weibull", n=500), []
     for scale in (1.0, 1e9, 1e-5):
@@ -258,6 +263,7 @@ def test_exact_posteriors_of_real_data(name, method, count):
         assert variable == "mu" or x.std() == pytest.approx(float(sd), rel=0.15), variable
 
 
+@pytest.mark.slow
 def test_so_many_zero_returns_that_there_is_no_posterior():
     y = cases.simulate("normal") * (np.arange(1000) % 5 > 1)
     with cases.standard_model("normal", y), pytest.raises(ValueError, match="returns of zero"):

@@ -35,6 +35,7 @@ def loadings():
 
 
 @pytest.mark.parametrize("cores", [1, 2])
+@pytest.mark.slow
 def test_the_second_chain_finds_a_mode_of_a_third_the_mass(loadings, cores):
     draws = loadings(0.3, cores)[:, :10]  # later on, a long step may rightly cross to the other
     assert np.sign(draws.mean(axis=1)).tolist() == [1, -1]

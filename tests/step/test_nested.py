@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 import pymc as pm
+import pytest
 
 import pymc_ums as ums
 from tests import checks
@@ -39,6 +40,7 @@ def worst_z(points):
     return checks.worst_z(checks.with_squares(np.array(rows)), expected())
 
 
+@pytest.mark.slow
 def test_the_whole_step_is_exact_and_resumes_from_its_state():
     with pm.Model() as model:
         scale = pm.LogNormal("scale", -0.5, 0.4)

@@ -56,6 +56,7 @@ BESIDE = {
 
 
 @pytest.mark.parametrize("name", BESIDE)
+@pytest.mark.quick_for("Slice")
 def test_beside_other_steps(name):
     with pm.Model():
         *alpha, shape = parameters()
@@ -69,6 +70,7 @@ def test_beside_other_steps(name):
 @pytest.mark.parametrize("method", ["adaptive", "paper"])
 @pytest.mark.parametrize(("n", "tune"), [(1, 300), (2, 300), (4, 0)])
 @pytest.mark.usefixtures("long_shape_steps")
+@pytest.mark.quick_for("4-0")
 def test_short_paths_and_no_tuning(n, tune, method):
     with pm.Model():
         *alpha, shape = parameters()
@@ -88,6 +90,7 @@ def test_short_paths_and_no_tuning(n, tune, method):
         "index",
     ],
 )
+@pytest.mark.quick_for("data", "index")
 def test_missing_values(way):
     y = np.array([0.3, np.nan, 0.8, 0.05])
     with pm.Model():
@@ -115,6 +118,7 @@ def test_missing_values(way):
 
 @pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 @pytest.mark.parametrize("imputer", ["ours", pytest.param("Slice", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_a_missing_rounded_duration_beside_another_step(imputer):
     y = np.array([0, np.nan, 3, 1])
     with pm.Model() as model:
@@ -150,6 +154,7 @@ def test_two_observed_variables_and_several_observations_to_a_state():
     )
 
 
+@pytest.mark.slow
 def test_a_batch_of_series():
     panel = np.array([Y, 5 * Y[::-1]])
     with pm.Model():
@@ -178,6 +183,7 @@ def ar_covariance(phi, sigma, n):
 
 @pytest.mark.parametrize("centred", [True, False])
 @pytest.mark.parametrize("route", ["direct", pytest.param("chosen", marks=pytest.mark.slow)])
+@pytest.mark.quick_for("True")
 def test_a_hierarchy_against_dense_algebra(request, route, centred):
     if route == "direct":
         request.getfixturevalue("direct_route")

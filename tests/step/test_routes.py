@@ -201,6 +201,7 @@ def fitted():
 
 
 @pytest.mark.parametrize("context", [None, "fork", "spawn"])
+@pytest.mark.quick_for("None", "fork")
 def test_a_seed_gives_the_same_draws_in_any_process(fitted, context):
     if context and context not in multiprocessing.get_all_start_methods():
         pytest.skip(f"this platform cannot {context}")

@@ -56,6 +56,7 @@ def quadrature(mu=None):
 
 @pytest.mark.parametrize("case", ["adaptive", "adaptive in tuning", "paper"])
 @pytest.mark.usefixtures("long_shape_steps")
+@pytest.mark.quick_for("adaptive")
 def test_the_chain_goes_on_with_its_tuning_and_is_exact(case):
     step, point = resumed(case)
     stored = step.memory.tuning.centres

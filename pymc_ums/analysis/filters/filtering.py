@@ -12,11 +12,12 @@ from pymc_ums.analysis.filters.grid import solver
 from pymc_ums.analysis.filters.grid.placement import Purpose
 from pymc_ums.analysis.filters.grid.solver import Grid
 from pymc_ums.analysis.fitted.draws import Draw, Draws
-from pymc_ums.analysis.fitted.evaluation import on_numpy, substitute
+from pymc_ums.analysis.fitted.evaluation import on_numpy
 from pymc_ums.analysis.fitted.variables import Variables, unsupported
 from pymc_ums.core.numerics.jit import Array
 from pymc_ums.core.target import Conditional
 from pymc_ums.reading.blocks import Block
+from pymc_ums.reading.graphs.rewriting import substitute
 from pymc_ums.reading.reference import Reference
 from pymc_ums.reading.verifier import Trial, Verifier, log_density, near_the_data
 
@@ -41,7 +42,8 @@ class Unconstrainer:
         stacked = {
             x: pt.tensor(dtype=x.dtype, shape=(None, *x.type.shape)) for x in self._parameters
         }
-        outputs = substitute(self._outputs, self._variables.fixed | {x: x for x in stacked})
+        given = self._variables.fixed | {x: x for x in stacked}
+        outputs = substitute(self._outputs, given, strict=True)
         function = on_numpy(list(stacked.values()), vectorize_graph(outputs, stacked))
         with np.errstate(all="ignore"):
             values = function(*(draws[x.name].astype(x.dtype) for x in stacked))

@@ -9,27 +9,11 @@ from pymc.pytensorf import compile as compile_graph
 from pymc.pytensorf import find_rng_nodes
 from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import toposort
+
+from pymc_ums.reading.graphs.rewriting import substitute
 
 ON_NUMPY = Mode(linker="py", optimizer="None")
 """Nothing to compile. FAST_COMPILE would merge products into one that NumPy has no loop for."""
-
-
-def substitute(
-    outputs: Sequence[Variable], replacements: Mapping[Variable, Variable], strict: bool = True
-) -> list[Variable]:
-    """Copies of graphs that are cut at the keys, of which one may be another's ancestor.
-
-    A key that maps to itself keeps all that lies behind it. Unless ``strict``, types may change.
-    """
-    new = dict(replacements)
-    for node in toposort(outputs, blockers=replacements):
-        inputs = [new.get(x, x) for x in node.inputs]
-        if any(a is not b for a, b in zip(inputs, node.inputs, strict=True)):
-            copy = node.clone_with_new_inputs(inputs, strict=strict)
-            for old, x in zip(node.outputs, copy.outputs, strict=True):
-                new.setdefault(old, x)
-    return [new.get(x, x) for x in outputs]
 
 
 def on_numpy(
@@ -43,11 +27,11 @@ def on_numpy(
     Any other random variable is drawn, from a seeded generator that is the function's own.
     """
     stand_ins = {x: x.type() for x in inputs}
-    outputs = substitute(outputs, {**(fixed or {}), **stand_ins})
+    outputs = substitute(outputs, {**(fixed or {}), **stand_ins}, strict=True)
     own = {x: pytensor.shared(np.random.default_rng(0)) for x in find_rng_nodes(outputs)}
     return compile_graph(
         list(stand_ins.values()),
-        substitute(outputs, own),
+        substitute(outputs, own, strict=True),
         random_seed=seed,
         mode=ON_NUMPY,
         on_unused_input="ignore",

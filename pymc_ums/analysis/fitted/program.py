@@ -4,7 +4,6 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pytensor.scalar as ps
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
@@ -13,8 +12,8 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.random.op import RNGConsumerOp
 from pytensor.tensor.shape import Shape, Shape_i
 
-from pymc_ums.reading.graphs.evaluation import Evaluator, runnable
-from pymc_ums.reading.graphs.questions import scalar_op, sources
+from pymc_ums.reading.graphs.evaluation import Evaluator, runner
+from pymc_ums.reading.graphs.questions import sources
 
 Function = Callable[..., Sequence[Any]]
 
@@ -90,21 +89,6 @@ class Program:
 def _function(node: Apply) -> Function:
     if isinstance(node.op, CheckAndRaise):
         return lambda value, *conditions: [value]
-    if isinstance(scalar_op(node.outputs[0]), ps.Second | ps.Cast | ps.Identity):
-        dtype = node.outputs[0].dtype  # PyTensor would loop over the elements in Python
-        return lambda *values: [np.broadcast_arrays(*values)[-1].astype(dtype)]
     if isinstance(node.op, OpFromGraph):  # which would compile its inner graph
         return Program(node.op.fgraph.inputs, node.op.fgraph.outputs, None)
-    storage: dict[Variable, list[Any]] = {x: [None] for x in (*node.inputs, *node.outputs)}
-    thunk = runnable(node.op).make_thunk(node, storage, {x: [True] for x in storage}, [], "py")
-    before, after = ([storage[x] for x in part] for part in (node.inputs, node.outputs))
-
-    def run(*values: Any) -> list[Any]:
-        for cell, value in zip(before, values, strict=True):
-            cell[0] = value
-        for cell in after:  # or the next call might write into this one's result
-            cell[0] = None
-        thunk()
-        return [cell[0] for cell in after]
-
-    return run
+    return runner(node)

@@ -8,10 +8,10 @@ import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_ums.analysis.fitted.evaluation import substitute
 from pymc_ums.analysis.fitted.program import Known, Program
 from pymc_ums.core.numerics.jit import Array, Index
 from pymc_ums.reading.graphs.questions import as_float, scalar_op
+from pymc_ums.reading.graphs.rewriting import substitute
 from pymc_ums.reading.spellings.vector_chain import times_vector, unroll
 
 
@@ -80,7 +80,9 @@ def last_returns(rv: Variable, path: Variable, known: Known) -> LastReturns | No
     switch = rho  # which put 0 for the last state's rho
     while not isinstance(scalar_op(switch), ps.Switch):
         switch = switch.owner.inputs[0]
-    (rho,) = substitute([rho], {switch: pt.zeros_like(switch) + switch.owner.inputs[1]})
+    (rho,) = substitute(
+        [rho], {switch: pt.zeros_like(switch) + switch.owner.inputs[1]}, strict=True
+    )
     return LastReturns([rv, log_variance, mean, nu, rho], chosen, series[chosen])
 
 

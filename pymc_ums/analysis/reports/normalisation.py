@@ -22,12 +22,13 @@ from pytensor.tensor.random.op import RNGConsumerOp
 from scipy import special
 
 from pymc_ums.analysis.fitted.draws import Draw
-from pymc_ums.analysis.fitted.evaluation import on_numpy, substitute
+from pymc_ums.analysis.fitted.evaluation import on_numpy
 from pymc_ums.analysis.fitted.variables import Variables, unsupported
 from pymc_ums.distributions.latent import LatentAR1RV
 from pymc_ums.errors import UnsupportedModelError
 from pymc_ums.pymc_private import default_transform
 from pymc_ums.reading.graphs.questions import scalar_op, sources, value_inputs
+from pymc_ums.reading.graphs.rewriting import substitute
 from pymc_ums.reading.paths import read_path
 
 TASK = "compute the marginal likelihood"
@@ -95,7 +96,7 @@ class Density:
         self._stand_ins = {x: x.type() for x in (*variables.parameters, *variables.paths)}
         cut = {x: new for x, new in (variables.fixed | self._stand_ins).items() if x is not rv}
         declared = rv.owner.inputs[0] if isinstance(rv.owner.op, PartialObservedRV) else rv
-        (self._law,) = substitute([declared], cut)
+        (self._law,) = substitute([declared], cut, strict=True)
 
     def is_known(self) -> bool:
         """Is it whole by what it is made of? Refuse it if it cannot be."""
@@ -152,7 +153,7 @@ class Density:
         own = {new: x for x, new in self._stand_ins.items()}
         moving = {self._stand_ins[x] for x in self._variables.parameters}
         kept = [x for x in found if (used := {value, *own} & {*ancestors([x])}) and used <= moving]
-        return substitute(kept, own)
+        return substitute(kept, own, strict=True)
 
     def check_mass(self, draw: Draw) -> None:
         """Refuse it unless each element's density integrates to 1."""

@@ -1,6 +1,6 @@
 """The value of any variable of a graph at one point, with nothing compiled."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -11,7 +11,6 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.fg import FunctionGraph
-from pytensor.graph.op import Op
 from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.scan.op import Scan
 from pytensor.tensor import TensorVariable
@@ -61,26 +60,36 @@ class Evaluator:
         return values[variable]
 
 
-def perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
-    """The outputs of one operation, by its Python implementation."""
-    if isinstance(node.op, Sum) and not node.inputs[0].ndim:  # as in pm.CAR, where it would fail
-        return [np.asarray(inputs[0], node.outputs[0].dtype)]
-    if isinstance(scalar_op(node.outputs[0]), ps.Second):  # which would loop in Python
-        return [np.broadcast_arrays(*inputs)[1].copy()]
-    if (in_parts := narrowed(node)) is not None:
-        return [Evaluator(dict(zip(node.inputs, inputs, strict=True)))(in_parts)]
-    storage = {x: [None] for x in node.outputs}
-    storage |= {x: [value] for x, value in zip(node.inputs, inputs, strict=True)}
-    ready = {x: [x in node.inputs] for x in storage}
-    thunk = runnable(node.op).make_thunk(node, storage, ready, [], "py")
+def perform(node: Apply, inputs: Sequence[Any]) -> Sequence[Any]:
+    """The outputs of one operation."""
     with np.errstate(all="ignore"):
+        return runner(node)(*inputs)
+
+
+def runner(node: Apply) -> Callable[..., Sequence[Any]]:
+    """One operation as a function of its inputs' values, by its Python implementation."""
+    op, dtype = node.op, getattr(node.outputs[0], "dtype", None)
+    is_copy = isinstance(scalar_op(node.outputs[0]), ps.Second | ps.Cast | ps.Identity)
+    # PyTensor would loop over a copy in Python, and fail on the sum of a scalar, as in pm.CAR.
+    if is_copy or (isinstance(op, Sum) and not node.inputs[0].ndim):
+        return lambda *x: [np.full(np.broadcast_shapes(*map(np.shape, x)), x[-1], dtype)]
+    if (in_parts := narrowed(node)) is not None:
+        return lambda *values: [Evaluator(dict(zip(node.inputs, values, strict=True)))(in_parts)]
+    # PyTensor 2 rewrites a scan's inner graph in place when it runs. The model's must stay.
+    op = _copy_of(op) if isinstance(op, Scan) else op
+    storage: dict[Variable, list[Any]] = {x: [None] for x in (*node.inputs, *node.outputs)}
+    thunk = op.make_thunk(node, storage, {x: [True] for x in storage}, [], "py")
+    before, after = ([storage[x] for x in part] for part in (node.inputs, node.outputs))
+
+    def run(*values: Any) -> list[Any]:
+        for cell, value in zip(before, values, strict=True):
+            cell[0] = value
+        for cell in after:  # or the next call might write into this one's result
+            cell[0] = None
         thunk()
-    return [storage[x][0] for x in node.outputs]
+        return [cell[0] for cell in after]
 
-
-def runnable(op: Op) -> Op:
-    """PyTensor 2 rewrites a scan's inner graph in place when it runs. The model's must stay."""
-    return _copy_of(op) if isinstance(op, Scan) else op
+    return run
 
 
 @lru_cache(maxsize=32)

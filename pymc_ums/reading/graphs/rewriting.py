@@ -26,14 +26,20 @@ def in_order(outputs: Iterable[Variable], known: Any = ()) -> list[Variable]:
     return list(done)
 
 
-def substitute(outputs: Sequence[Variable], given: Mapping[Variable, Variable]) -> list[Variable]:
-    """The same operations on other variables, which may be arrays that broadcast."""
+def substitute(
+    outputs: Sequence[Variable], given: Mapping[Variable, Variable], strict: bool = False
+) -> list[Variable]:
+    """The same operations on other variables. Unless ``strict``, their types may differ.
+
+    Nothing behind a key is looked at, so one that maps to itself keeps all that it is made from.
+    """
     new = dict(given)
     for x in in_order(outputs, given):
-        if x not in new:
-            parts = [new[part] for part in x.owner.inputs] if x.owner else []
-            same = not parts or all(a is b for a, b in zip(parts, x.owner.inputs, strict=True))
-            new[x] = x if same else x.owner.op.make_node(*parts).outputs[x.index]
+        if x.owner and x not in new and any(new[part] is not part for part in x.owner.inputs):
+            node = x.owner.clone_with_new_inputs([new[part] for part in x.owner.inputs], strict)
+            for old, copy in zip(x.owner.outputs, node.outputs, strict=True):
+                new.setdefault(old, copy)
+        new.setdefault(x, x)
     return [new[x] for x in outputs]
 
 
