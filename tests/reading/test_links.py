@@ -58,6 +58,7 @@ SPELLINGS = {
         lambda h, s: law(ums.GammaDuration)(h, s),
         lambda h, s: gamma(s, s / pt.exp(h)),
         lambda h, s: gamma(mu=pt.exp(h), sigma=pt.exp(h) / pt.sqrt(s)),
+        lambda h, s: gamma(mu=pt.exp(h), sigma=pt.sqrt(pt.exp(2 * h - pt.log(s)))),
     ],
     "poisson": [
         lambda h, s: poisson(Y * pt.exp(h + X * s)),
@@ -104,6 +105,7 @@ NO_FAMILY = {
     "mean and scale": lambda h, s: normal(h, pt.exp(h)),
     "student mean": lambda h, s: student(s, mu=h),
     "shape": lambda h, s: gamma(pt.exp(h), 1),
+    "ordered": lambda h, s: law(pm.OrderedLogistic, Y % 3)(h, cutpoints=np.array([-1, 1.0])),
     "probit": lambda h, s: binomial(5, pm.math.invprobit(h)),
     "scaled probability": lambda h, s: binomial(5, 0.999 * sigmoid(h)),
     "other law": lambda h, s: law(pm.LogNormal)(h, 1),
@@ -118,7 +120,7 @@ NO_FAMILY = {
     ),
     "potential": lambda h, s: pm.Potential("y", -(h**2).sum()),
 }
-QUICK = ("background rate", "clip", "mean and scale", "random censoring", "potential")
+QUICK = ("background rate", "ordered", "mean and scale", "random censoring", "potential")
 COUPLED = {
     "centred": lambda h, s: poisson(pt.exp(h - h.mean())),
     "neighbours": lambda h, s: poisson(pt.exp(h + h[::-1])),

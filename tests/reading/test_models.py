@@ -55,6 +55,18 @@ def test_batches_accept_by_series(name):
     assert step._direct.target.layout.shared.size == 2
 
 
+@pytest.mark.parametrize("is_own", [True, False])
+def test_a_panel_in_long_format_accepts_by_series_if_each_row_sees_its_own(is_own):
+    series, time = np.divmod(np.random.default_rng(0).permutation(PANEL.size), 6)
+    with pm.Model() as model:
+        h, a = ums.LatentAR1("h", 0, 0.5, 1, shape=(3, 6)), pm.Normal("a", shape=3)
+        eta = h[series, time] + a[series if is_own else np.roll(series, 1)]
+        ums.ExponentialDuration("y", eta, observed=PANEL[series, time])
+        step = ums.UnifiedMixtureStep(**UNCOMPILED)
+    assert_agrees(step, model)
+    assert step._direct.target.layout.series.size == 3 * is_own
+
+
 @pytest.mark.parametrize(
     "mixing", ["centred", "reversed", "joint prior", "potential", "rows of data", "columns of data"]
 )

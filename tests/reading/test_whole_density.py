@@ -210,6 +210,45 @@ def test_a_probability_that_is_partly_fixed():
         assert_agrees(ums.UnifiedMixtureStep(**UNCOMPILED), model)
 
 
+@pytest.mark.parametrize("law", [pm.Poisson, pm.HalfCauchy], ids=["a family", "any law"])
+@pytest.mark.parametrize(
+    "link", [lambda h, on: pt.where(on, pt.exp(h), 2.0), lambda h, on: pt.exp(on * h)]
+)
+def test_an_observation_keeps_its_date_where_the_data_switch_the_path_off(law, link):
+    with pm.Model() as model:
+        law("y", link(PATHS["scalar"]()[1:], T[1:] % 3 > 0), observed=T[1:])
+        step = ums.UnifiedMixtureStep(**UNCOMPILED)
+    assert_agrees(step, model, count=1)
+    np.testing.assert_array_equal(step._direct.target.parts[0].states, T[1:])
+
+
+def test_each_row_may_take_its_state_from_another_branch():
+    with pm.Model() as model:
+        h, on = PATHS["scalar"](), T[1:] % 2
+        pm.Poisson("y", pt.exp(on * h[1:] + (1 - on) * h[:-1]), observed=T[1:])
+        step = ums.UnifiedMixtureStep(**UNCOMPILED)
+    assert_agrees(step, model, count=1)
+    np.testing.assert_array_equal(step._direct.target.parts[0].states, T[1:] - 1 + on)
+
+
+def test_a_branch_that_is_not_taken_may_hold_infinite_data():
+    with pm.Model() as model, np.errstate(divide="ignore"):
+        h, change = PATHS["scalar"](), pm.Uniform("change", 1, N)
+        pm.Poisson("y", pt.exp(pt.where(change < T, h + np.log(T), h)), observed=T)
+        assert_agrees(ums.UnifiedMixtureStep(**UNCOMPILED), model)
+
+
+@pytest.mark.parametrize("law", [pm.Normal, pm.Laplace])
+def test_a_variable_may_have_no_observations(law):
+    with pm.Model() as model:
+        h, scale = PATHS["scalar"](), pm.HalfNormal("scale")
+        pm.Normal("y", h, scale, observed=T)
+        law("none", h[:0], scale, observed=np.zeros(0))
+        step = ums.UnifiedMixtureStep(rng=0, **UNCOMPILED)
+    assert_agrees(step, model, count=1)
+    assert step.step(model.initial_point())[0]["h"].any()
+
+
 def test_single_precision_is_named():
     with pytensor.config.change_flags(floatX="float32"), pm.Model() as model:
         pm.Poisson("y", pt.exp(PATHS["cumsum"]()), observed=T)

@@ -14,6 +14,7 @@ from pymc_ums.core.numerics.jit import Index
 from pymc_ums.reading.description.rows import Column, Observations, Powers
 from pymc_ums.reading.graphs.bounds import wall
 from pymc_ums.reading.graphs.elementwise import (
+    UNUSED,
     NotElementwiseError,
     Scalarised,
     moved_inputs,
@@ -254,12 +255,19 @@ class Decomposer:
             if kind(variable) < Kind.AFFINE and np.size(pool.value_of(variable)) == 1:
                 found.columns[scalar] = Column(self.affine(variable), None)
             elif np.any((part := self.affine(variable).rows(index)).column != ONE):
-                found.predictors[scalar] = part
+                found.predictors[scalar] = self._dated(part, variable, index, rows)
             else:  # data that happen to be equal stay a vector, as the next ones may not be
                 found.columns[scalar] = (Column.of if part.factors.any() else Column)(
                     part, rows.size
                 )
         return found
+
+    def _dated(self, part: Entries, variable: Variable, index: Index, rows: Index) -> Entries:
+        """A row that makes no use of a predictor still belongs to its own element of it."""
+        unused = index == UNUSED
+        if not (self._scalar and unused.any() and np.all(unused | (index == rows))):
+            return part
+        return Entries.total([part, self.affine(variable).rows(np.where(unused, rows, -1)).muted()])
 
     def _combines(self, x: Variable) -> bool:
         """Is an affine variable more than a shifted and scaled copy of one other?"""

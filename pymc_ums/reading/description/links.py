@@ -69,9 +69,13 @@ class LinkReader:
         return reader(self, y, *rv.owner.op.dist_params(rv.owner)) if reader else None
 
     def free(self, x: Tensor) -> Tensor:
-        if self.sees(x) and not (found := self._exponential(x)).weights:
-            return found.sign * pt.exp(as_float(found.offset))  # as in Gamma(mu=m, sigma=m / 2)
-        return as_float(x)
+        """The path cancels in the shape of Gamma(mu=m, sigma=m / 2), say."""
+        if not self.sees(x):
+            return as_float(x)
+        found = self._exponential(x)
+        parts = (self._of_sum(y).power(weight) for y, weight in found.weights.items())
+        found = reduce(Exponential.times, parts, found._replace(weights={}))
+        return as_float(x) if found.weights else found.sign * pt.exp(as_float(found.offset))
 
     def identity(self, x: Tensor) -> Tensor:
         logs = {
@@ -108,6 +112,21 @@ class LinkReader:
         if moved := _moved(x):
             return _rearranged(x, moved, [self.logit(inputs[i]) for i in moved])
         return pt.special.logit(x)
+
+    def _of_sum(self, x: Variable) -> Exponential:
+        """``exp(x)``, with its sums and constant multiples taken apart."""
+        op, inputs = scalar_op(x), x.owner.inputs if x.owner else []
+        if not self.sees(x):
+            return Exponential({}, x)
+        if isinstance(op, ps.Add | ps.Sub | ps.Neg):
+            *parts, last = map(self._of_sum, inputs)
+            return reduce(Exponential.times, parts, last.power(1 if isinstance(op, ps.Add) else -1))
+        if isinstance(op, ps.Mul | ps.TrueDiv) and len(inputs) == 2:
+            if number := constant(inputs[1]):
+                return self._of_sum(inputs[0]).power(number if op == ps.mul else 1 / number)
+            if (number := constant(inputs[0])) and op == ps.mul:
+                return self._of_sum(inputs[1]).power(number)
+        return Exponential({x: 1.0})
 
     def _exponential(self, x: Variable) -> Exponential:
         if x not in self._known:

@@ -75,6 +75,11 @@ class Entries(NamedTuple):
         own = scale[self.row] if isinstance(scale, np.ndarray) else np.full(self.row.size, scale)
         return self._replace(scale=self.scale * own).where(own != 0)
 
+    def muted(self) -> "Entries":
+        """Those of states, with ``ONE - 1 - state`` as the column: they only date their rows."""
+        own = self.where(self.column != ONE)
+        return Entries.of(own.row, np.minimum(own.column, ONE - 1 - own.column))
+
     def times_pool(self, positions: Index) -> "Entries":
         """Each row times the element of the pool at its position."""
         return self._replace(factors=np.column_stack([self.factors, positions[self.row]]))
@@ -157,16 +162,17 @@ def _filled(base: Array, runs: Array, scale: Array, factors: Index, pool: Array)
         for k in range(factors.shape[1]):
             factor = pool[np.uint64(factors[p, k])]
             products[p] *= factor
-            if factor == 0.0:  # it may switch off a branch whose own factors are NaN
+            if factor == 0.0:  # it may switch off a branch whose own numbers are NaN
                 products[p] = 0.0
                 break
     if runs.shape[1] == scale.size:
         for e in range(scale.size):
-            out[runs[0, e]] += scale[e] * products[runs[1, e]]
+            product = products[runs[1, e]]
+            out[runs[0, e]] += scale[e] * product if product != 0.0 else 0.0
         return out
     for run in range(runs.shape[1]):
         part, product = out[runs[0, run] :], products[runs[1, run]]
-        for e in range(np.uint64(runs[2, run])):
+        for e in range(np.uint64(runs[2, run] if product != 0.0 else 0)):
             part[e] += scale[e] * product
         scale = scale[runs[2, run] :]
     return out

@@ -61,7 +61,7 @@ class Pool:
         self.most = MOST_ENTRIES
         """Entries that one matrix may have."""
         self.keeps_zeros = False
-        """Does a state that the data multiply by 0 keep its entry? It still dates its row."""
+        """Does a state that the data multiply by 0 keep an entry, `Entries.muted`?"""
 
     def derive(self, x: Variable, function: Callable[[Variable], Variable]) -> Variable:
         """``function(x)``, built once."""
@@ -102,12 +102,13 @@ class Pool:
         self, entries: Entries, x: Variable, index: Index, function: Any = as_float
     ) -> Entries:
         """Row i times element ``index[i]`` of an elementwise function of ``x``."""
-        if self.linearity.kind(x) == Kind.FIXED:
-            numbers = np.ravel(self.value_of(self.derive(x, function)))[index] * 1.0
-            is_kept = self.keeps_zeros and function is as_float and np.any(entries.column != ONE)
-            if not is_kept or numbers.all():
-                return entries.times(numbers)
-        return entries.times_pool(self.positions(x, function).ravel()[index])
+        if self.linearity.kind(x) != Kind.FIXED:
+            return entries.times_pool(self.positions(x, function).ravel()[index])
+        numbers = np.ravel(self.value_of(self.derive(x, function)))[index] * 1.0
+        if not self.keeps_zeros or numbers.all():
+            return entries.times(numbers)
+        lost = entries.where(numbers[entries.row] == 0)
+        return Entries.total([entries.times(numbers), lost.muted()])
 
     def constant(self, x: Variable, index: Index | None = None) -> Entries:
         """A variable that is free of the states: all its elements, or those at a flat ``index``."""

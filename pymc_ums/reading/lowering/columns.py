@@ -37,7 +37,7 @@ class ColumnFunction:
             else:
                 self._order.append(count + len(filled) + len(self._constants))
                 numbers = np.bincount(entries.row, entries.scale, 1 if size is None else size)
-                self._constants.append(numbers.astype(float) if size else float(numbers.sum()))
+                self._constants.append(float(numbers[0]) if size is None else numbers.astype(float))
         moving = {*function.varying, *range(count, count + len(filled))}
         self.varying = [k for k, place in enumerate(self._order) if place in moving]
         """The positions of those that depend on the values."""

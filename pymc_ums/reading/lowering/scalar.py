@@ -120,7 +120,7 @@ class ScalarTarget(BlockTarget):
         lines = (
             x.predictors[0] for factor in self._reading.description for x in factor.observations
         )
-        slopes = self._reading.pool.behind(*(x.where(x.column != ONE) for x in lines))
+        slopes = self._reading.pool.behind(*(x.where(x.column >= 0) for x in lines))
         return len(self.shape) == 1 and any(x.ndim for x in self._behind(slopes))
 
     def _lower(self, reading: Reading) -> None:
@@ -306,13 +306,16 @@ class ScalarTarget(BlockTarget):
 
 def _states(rows: Observations, shape: tuple[int, ...], count: int) -> Index | None:
     """The one that each row sees, or None if a row sees several."""
-    entries, states = Entries.total(rows.predictors), np.full(rows.size, ONE)
+    entries, (states, dates) = Entries.total(rows.predictors), np.full((2, rows.size), ONE)
     np.maximum.at(states, entries.row, entries.column)
-    if len(rows.predictors) > 1 or np.any(
-        (entries.column != ONE) & (entries.column != states[entries.row])
-    ):
+    seen = entries.where(entries.column >= 0)
+    if len(rows.predictors) > 1 or np.any(seen.column != states[seen.row]):
         return None
-    # A row that sees none still needs a home: its own time, or else that of the row before it.
+    # A row that sees none still needs a home: the state that its data switch off, or else its own
+    # time, or that of the row before it.
+    np.maximum.at(dates, entries.row, ONE - 1 - entries.column)
+    if np.all((states := np.where(states == ONE, dates, states)) != ONE):
+        return states.reshape(shape)
     if rows.size == count and np.all((states == ONE) | (states == np.arange(count))):
         return np.arange(count).reshape(shape)
     lines = states.reshape(shape[0] if len(shape) > 1 else 1, -1)
@@ -324,7 +327,7 @@ def _states(rows: Observations, shape: tuple[int, ...], count: int) -> Index | N
 def _line(rows: Observations) -> list[Column]:
     """The offset and the slope of its predictor."""
     (eta,) = rows.predictors
-    parts = eta.where(eta.column == ONE), eta.where(eta.column != ONE)
+    parts = eta.where(eta.column == ONE), eta.where(eta.column >= 0)
     return [Column.of(x._replace(column=0 * x.row).merged(), rows.size) for x in parts]
 
 
