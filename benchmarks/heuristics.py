@@ -16,7 +16,7 @@ from pymc_ums.core.moves.proposals import Funnel
 from pymc_ums.core.sampler import adaptive
 from pymc_ums.core.settings import GENERAL, RIDGES, ROUTES, SKEWNESS
 from pymc_ums.core.tuning import proposal_fit
-from pymc_ums.general import hidden_scales, rows, vectorised
+from pymc_ums.general import hidden_scales, rows
 from pymc_ums.step import planning
 
 MOST_SEEDS = 6
@@ -41,7 +41,6 @@ SWITCHES = {
     ("frozen layers", "mortality"): (GENERAL, "fewest_frozen", 10**9),
     ("glides", "crossed_effects"): (GENERAL, "glides", (0.0, 0.0, 0.0)),
     ("long rows", "latent_gp"): (rows, "_is_long", lambda *_: False),
-    ("vectorised functions", "basis_gp"): (vectorised, "FUNCTIONS", {}),
 }
 MODELS = cases.HEADLINE | kinds.MODELS
 MODELS |= {

@@ -13,7 +13,6 @@ from pytensor.graph.basic import Variable
 
 from pymc_ums import pymc_private
 from pymc_ums.core.hamiltonian.calls import SIGNATURE
-from pymc_ums.general.vectorised import vectorising
 from pymc_ums.general.whitening import places
 from pymc_ums.reading.graphs.rewriting import substitute
 
@@ -41,7 +40,7 @@ class Function:
             for x, start, end in zip(inputs, starts, starts[1:], strict=False)
         }
         flat = [x.astype("float64").ravel() for x in substitute(outputs, views)]
-        options = compile_kwargs | {"mode": vectorising(compile_kwargs.get("mode") or "NUMBA")}
+        options = compile_kwargs | {"mode": compile_kwargs.get("mode") or "NUMBA"}
         options["on_unused_input"] = "ignore"
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Numba will use object mode")

@@ -5,8 +5,11 @@ import sys
 import numba
 import numpy as np
 import pytest
+from scipy import special as exact
 
-from pymc_ums.core.numerics import simd
+from pymc_ums.core.gaussian import sparse
+from pymc_ums.core.hamiltonian import trajectories
+from pymc_ums.core.numerics import jit, simd, special
 
 
 def apply(function, x):
@@ -36,10 +39,36 @@ def test_softplus():
     np.testing.assert_allclose(apply(simd.softplus, x), np.logaddexp(0, x), rtol=2e-15)
 
 
+@pytest.mark.parametrize("name", ["expm1", "log", "log1p", "tanh", "sigmoid", "gammaln"])
+def test_special_functions(name):
+    sizes = np.concatenate([np.geomspace(1e-12, 600, 97), [0.5, 1.5, 7.999, 8.001]])
+    x = np.concatenate([sizes, -sizes[:-5], [np.nan, np.inf]])
+    x = np.append(x, x / 3)
+    theirs = {"sigmoid": exact.expit, "gammaln": exact.gammaln}.get(name) or getattr(np, name)
+    with np.errstate(all="ignore"):
+        floor = 1e-13 * (name == "gammaln")
+        np.testing.assert_allclose(apply(getattr(special, name), x), theirs(x), 1e-11, floor)
+
+
 def test_rough_exp2_is_positive_and_close():
     x = np.linspace(-1000, 30, 100_001)
     np.testing.assert_allclose(apply(simd.rough_exp2, x), 2**x, rtol=1e-4)
     assert np.all(apply(simd.rough_exp2, [-1e300, -np.inf, np.nan]) == 2.0**-1000)
+
+
+def test_a_kernels_name_follows_the_files_that_it_inlines(monkeypatch):
+    def name():
+        def kernel():
+            pass
+
+        kernel.__module__ = trajectories.__name__
+        jit.keyed(kernel)
+        return kernel.__qualname__
+
+    before, checksum = name(), jit._checksum
+    assert name() == before
+    monkeypatch.setattr(jit, "_checksum", lambda x: checksum(x) + (x == sparse.__name__))
+    assert name() != before
 
 
 @pytest.mark.slow

@@ -19,7 +19,6 @@ _SINE_SERIES = tuple(
     (-1) ** k * math.pi ** (2 * k) / math.factorial(2 * k + 1) for k in range(11, -1, -1)
 )
 _STIRLING_SERIES = tuple(float(special.bernoulli(k)[k]) / (k * (k - 1)) for k in range(14, 0, -2))
-_DIGAMMA_SERIES = tuple(float(special.bernoulli(k)[k]) / k for k in range(16, 0, -2))
 _SHIFT = 8  # of a small argument of the log-gamma, up to where Stirling's series is exact
 _KNEE = 3.75  # of the map from [0, inf) to [-1, 1), on which erfcx is nearly a polynomial
 
@@ -110,22 +109,6 @@ def gammaln(x: float) -> float:
     sine = turn * polynomial(turn * turn, _SINE_SERIES)  # |sin(pi x)| / pi
     value -= log(product / sine if x < 0.0 else product)
     return z if z == np.inf else -value if x < 0.0 else value
-
-
-@inline
-def digamma(x: float) -> float:
-    """The derivative of `gammaln`, to the same accuracy."""
-    z, product, slope = 1.0 - x if x < 0.0 else x, 1.0, 0.0
-    for k in range(_SHIFT):
-        product, slope = product * (z + k), slope * (z + k) + product
-    lost, shifted = (slope / product, z + _SHIFT) if z < _SHIFT else (0.0, z)
-    inverse = 1.0 / shifted
-    value = simd.log(shifted) - 0.5 * inverse - lost
-    value -= inverse * inverse * polynomial(inverse * inverse, _DIGAMMA_SERIES)
-    turn = x - np.rint(x)
-    cosine = (0.5 - abs(turn)) * polynomial((0.5 - abs(turn)) ** 2, _SINE_SERIES)
-    cotangent = math.pi * cosine / (turn * polynomial(turn * turn, _SINE_SERIES))  # times pi
-    return z if z == np.inf else value - cotangent if x < 0.0 else value
 
 
 @inline
