@@ -63,6 +63,11 @@ class Decomposer:
         self._scalar, self._panel = scalar, scalar and len(*states.shapes.values()) == 2
         self.affine = Interpreter(pool, states.entries)
 
+    def line(self, x: Variable) -> Entries:
+        """As `affine`. The scalar kernels take an offset as it stands if it is one variable."""
+        is_sum = self._scalar and self._linearity.sees(x)
+        return self.affine(self._pool.derive(x, self._linearity.regrouped) if is_sum else x)
+
     def __call__(self, term: Variable, rows: Index, by_row: bool) -> Decomposed:
         """The sum of the flat elements ``rows`` of ``term``.
 
@@ -254,7 +259,7 @@ class Decomposer:
         for scalar, (variable, index) in zip(scalarised.inputs, scalarised.leaves, strict=True):
             if kind(variable) < Kind.AFFINE and np.size(pool.value_of(variable)) == 1:
                 found.columns[scalar] = Column(self.affine(variable), None)
-            elif np.any((part := self.affine(variable).rows(index)).column != ONE):
+            elif np.any((part := self.line(variable).rows(index)).column != ONE):
                 found.predictors[scalar] = self._dated(part, variable, index, rows)
             else:  # data that happen to be equal stay a vector, as the next ones may not be
                 found.columns[scalar] = (Column.of if part.factors.any() else Column)(
@@ -267,7 +272,7 @@ class Decomposer:
         unused = index == UNUSED
         if not (self._scalar and unused.any() and np.all(unused | (index == rows))):
             return part
-        return Entries.total([part, self.affine(variable).rows(np.where(unused, rows, -1)).muted()])
+        return Entries.total([part, self.line(variable).rows(np.where(unused, rows, -1)).muted()])
 
     def _combines(self, x: Variable) -> bool:
         """Is an affine variable more than a shifted and scaled copy of one other?"""

@@ -20,6 +20,7 @@ from pymc_ums.families.base import Tensor
 from pymc_ums.reading.graphs.elementwise import SCATTERS, VIEWS, moved_inputs
 from pymc_ums.reading.graphs.questions import as_float, constant, is_scalar, scalar_op
 from pymc_ums.reading.graphs.rewriting import in_order, substitute
+from pymc_ums.reading.graphs.summands import parted
 
 _POWERS = {ps.Sqrt: 0.5, ps.Sqr: 2.0, ps.Reciprocal: -1.0}
 _LOG_BASES = {ps.Log: 1.0, ps.Log2: math.log(2), ps.Log10: math.log(10)}
@@ -72,9 +73,12 @@ class LinkReader:
         """The path cancels in the shape of Gamma(mu=m, sigma=m / 2), say."""
         if not self.sees(x):
             return as_float(x)
-        found = self._exponential(x)
-        parts = (self._of_sum(y).power(weight) for y, weight in found.weights.items())
-        found = reduce(Exponential.times, parts, found._replace(weights={}))
+        whole = self._exponential(x)
+        found = whole._replace(weights={})
+        for exponent, weight in whole.weights.items():
+            terms, rest = parted(exponent, self.sees)
+            for part in (*(Exponential({y: w}) for y, w in terms), Exponential({}, rest)):
+                found = found.times(part.power(weight))
         return as_float(x) if found.weights else found.sign * pt.exp(as_float(found.offset))
 
     def identity(self, x: Tensor) -> Tensor:
@@ -112,21 +116,6 @@ class LinkReader:
         if moved := _moved(x):
             return _rearranged(x, moved, [self.logit(inputs[i]) for i in moved])
         return pt.special.logit(x)
-
-    def _of_sum(self, x: Variable) -> Exponential:
-        """``exp(x)``, with its sums and constant multiples taken apart."""
-        op, inputs = scalar_op(x), x.owner.inputs if x.owner else []
-        if not self.sees(x):
-            return Exponential({}, x)
-        if isinstance(op, ps.Add | ps.Sub | ps.Neg):
-            *parts, last = map(self._of_sum, inputs)
-            return reduce(Exponential.times, parts, last.power(1 if isinstance(op, ps.Add) else -1))
-        if isinstance(op, ps.Mul | ps.TrueDiv) and len(inputs) == 2:
-            if number := constant(inputs[1]):
-                return self._of_sum(inputs[0]).power(number if op == ps.mul else 1 / number)
-            if (number := constant(inputs[0])) and op == ps.mul:
-                return self._of_sum(inputs[1]).power(number)
-        return Exponential({x: 1.0})
 
     def _exponential(self, x: Variable) -> Exponential:
         if x not in self._known:

@@ -119,7 +119,7 @@ class Reader:
         if family:
             with naming(x.name):
                 check_fits("the path's part", pool.shape(graph), "the observations", shape)
-            eta = decomposer.affine(graph).rows(_spread(pool.numbered(graph), shape))
+            eta = decomposer.line(graph).rows(_spread(pool.numbered(graph), shape))
             return Factor(x.name, shape, nothing, [], _pieces(pool, family, eta, shape))
         if rows is None:
             rows = np.arange(np.prod(shape, dtype=int))

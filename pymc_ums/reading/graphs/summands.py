@@ -1,4 +1,4 @@
-"""Take a Potential apart into arrays whose elements add up to it."""
+"""Take sums apart: a Potential into arrays whose elements add up to it, or one array into terms."""
 
 from collections.abc import Callable
 
@@ -9,7 +9,7 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.math import Dot, Sum
 
-from pymc_ums.reading.graphs.questions import as_float, is_scalar, scalar_op
+from pymc_ums.reading.graphs.questions import as_float, constant, is_scalar, scalar_op
 
 
 def summands(total: Variable, sees: Callable[[Variable], bool]) -> list[Variable]:
@@ -18,6 +18,30 @@ def summands(total: Variable, sees: Callable[[Variable], bool]) -> list[Variable
     ``sees`` tells whether a variable depends on the path. Sums that do not are left as they are.
     """
     return _split(total, None, sees) or [total]
+
+
+def parted(
+    x: Variable, sees: Callable[[Variable], bool]
+) -> tuple[list[tuple[Variable, float]], Variable]:
+    """``x`` as terms that see the path, each with a constant weight; and the sum of the others."""
+    seeing, free, stack = [], as_float(0), [(x, 1.0)]
+    while stack:
+        y, weight = stack.pop()
+        op, inputs = scalar_op(y), y.owner.inputs if y.owner else []
+        numbers = [constant(part) for part in inputs]
+        if not sees(y):
+            term = y if weight == 1 else as_float(weight) * y
+            free = free if constant(y) == 0 else term if constant(free) == 0 else term + free
+        elif isinstance(op, ps.Add | ps.Sub | ps.Neg):
+            stack += [(part, weight) for part in inputs[:-1]]
+            stack.append((inputs[-1], weight if isinstance(op, ps.Add) else -weight))
+        elif isinstance(op, ps.Mul | ps.TrueDiv) and len(inputs) == 2 and numbers[1]:
+            stack.append((inputs[0], weight * numbers[1] ** (1 if op == ps.mul else -1)))
+        elif op == ps.mul and len(inputs) == 2 and numbers[0]:
+            stack.append((inputs[1], weight * numbers[0]))
+        else:
+            seeing.append((y, weight))
+    return seeing, free
 
 
 def _split(

@@ -12,8 +12,9 @@ from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.math import Dot, Sum
 
 from pymc_ums.reading.graphs.elementwise import VIEWS, moved_inputs
-from pymc_ums.reading.graphs.questions import constant, scalar_op, sources, value_inputs
+from pymc_ums.reading.graphs.questions import as_float, constant, scalar_op, sources, value_inputs
 from pymc_ums.reading.graphs.rewriting import inlined
+from pymc_ums.reading.graphs.summands import parted
 
 
 class Kind(IntEnum):
@@ -109,6 +110,11 @@ class Linearity:
             allowed = (0,)
         linear = x.type.dtype == "float64" and all(i in allowed for i in seeing)
         return [inputs[i] for i in seeing] if linear else []
+
+    def regrouped(self, x: Variable) -> Variable:
+        """An affine ``x``, with its terms that are free of the states added up first."""
+        terms, free = parted(x, self.sees)
+        return pt.add(free, *(y if weight == 1 else as_float(weight) * y for y, weight in terms))
 
     def root(self, x: Variable) -> Variable | None:
         """The affine variable whose square ``x`` is, if there is one."""

@@ -84,7 +84,9 @@ class BandedTarget(BlockTarget):
         spread = pool.behind(*slopes, *(x.weight for x in powers))
         foreign, rest = self._followed(nodes)
         self._lay_out([*nodes, *rest], Roles(nodes, spread, in_terms, in_form), foreign)
-        self._function = self._compile(rest, [sum((x.sum() for x in rest), as_float(0))], pool)
+        self._function = self._compile(
+            rest, lambda: [sum((x.sum() for x in rest), as_float(0))], pool
+        )
         self._pool = PoolMaker(pool, 1, pool.starts)
 
     @property

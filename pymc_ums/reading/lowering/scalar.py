@@ -5,6 +5,7 @@ Its law comes from its Op, and not from its logp: so the scalar algebra resolves
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -30,6 +31,7 @@ from pymc_ums.reading.description.sources import Source, by_observation, law_fie
 from pymc_ums.reading.graphs.evaluation import Evaluator
 from pymc_ums.reading.graphs.loops import RowFunction
 from pymc_ums.reading.graphs.questions import as_float, is_scalar
+from pymc_ums.reading.graphs.staging import DataFunction
 from pymc_ums.reading.linear.entries import ONE, Entries
 from pymc_ums.reading.lowering import series, starts
 from pymc_ums.reading.lowering.columns import ColumnFunction
@@ -124,7 +126,7 @@ class ScalarTarget(BlockTarget):
         return len(self.shape) == 1 and any(x.ndim for x in self._behind(slopes))
 
     def _lower(self, reading: Reading) -> None:
-        pool, law, path = reading.pool, self._law, self.path_value
+        pool, law = reading.pool, self._law
         every = [rows for factor in reading.description for rows in factor.observations]
         columns = [[*_line(rows), *rows.columns] for rows in every]
         in_forms = [pool.behind(*(x.entries for x in rows.columns)) for rows in every]
@@ -147,17 +149,21 @@ class ScalarTarget(BlockTarget):
         self._in_form = [self._coordinates(self._behind(own)) for own in in_forms]
 
         own = [x for x in priors if self._behind([x]) & {*by_series}]
-        log_prior = sum((x.sum() for x in priors), as_float(0))
-        by_row = sum((x.sum(axis=tuple(range(1, x.ndim))) for x in own), as_float(0))
-        like = path if self.varies else path[..., 0]
-        path_law = [*(_flat(x, like) for x in law[:5]), _flat(law[5], path)]
-        function = self._compile((priors, own), [log_prior, by_row, *path_law], pool)
+        function = self._compile((priors, own), lambda: self._first_columns(priors, own), pool)
         self._columns = ColumnFunction(function, FIRST_TERM, pool, [x for y in columns for x in y])
         self._forms: dict[int, tuple[bytes, Form]] = {}
         if self._lanes:
             if self._path_laws is None or self._path_laws[0] is not function:
-                self._path_laws = function, self._stage([log_prior, *path_law], lanes=True)
+                outputs = self._outputs[0], *self._outputs[2:FIRST_TERM]
+                self._path_laws = function, self._stage(outputs, lanes=True)
             self._load(self._path_laws[1])
+
+    def _first_columns(self, priors: list[Variable], by_series: list[Variable]) -> list[Variable]:
+        log_prior = sum((x.sum() for x in priors), as_float(0))
+        by_row = sum((x.sum(axis=tuple(range(1, x.ndim))) for x in by_series), as_float(0))
+        (*coefficients, level), path = self._law, self.path_value
+        like = path if self.varies else path[..., 0]
+        return [log_prior, by_row, *(_flat(x, like) for x in coefficients), _flat(level, path)]
 
     def _check(self) -> None:
         for rv, law in self.laws(self.default).items():
@@ -242,13 +248,16 @@ class ScalarTarget(BlockTarget):
 
     def laws(self, values: Array) -> dict[Variable, Law]:
         """Those of the variables that a family takes, holding numbers."""
-        point = self.point_at(values)
-        value_of = Evaluator({x: point[x.name] for x in self.structure.model.value_vars})
+        point, (laws, function) = self.point_at(values), self._families
+        numbers = iter(function(*(point[x.name] for x in self.structure.model.value_vars)))
+        return {rv: replace(law, **{k: next(numbers) for k in names}) for rv, law, names in laws}
 
-        def with_numbers(law: Law) -> Law:
-            return replace(law, **{k: np.asarray(value_of(x)) for k, x in law_fields(law).items()})
-
-        return {x.variable: with_numbers(x.family.law) for x in self._reader.sources if x.family}
+    @cached_property
+    def _families(self) -> tuple[list[tuple[Variable, Law, dict[str, Variable]]], DataFunction]:
+        found = [(x.variable, x.family.law) for x in self._reader.sources if x.family]
+        laws = [(rv, law, law_fields(law)) for rv, law in found]
+        graphs = [x for *_, fields in laws for x in fields.values()]
+        return laws, DataFunction(self.structure.model.value_vars, graphs)
 
     def guesses(self, values: Array) -> list[Array]:
         """See `Target.guesses`."""

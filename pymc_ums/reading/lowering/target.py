@@ -1,7 +1,7 @@
 """What the lowerings share: the data that they follow, and the vector of values."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -60,6 +60,7 @@ class BlockTarget(ABC):
         self._others = [x for x in model.value_vars if x not in reader.members]
         self.data = [*model_data(model), *shared_data([*reader.block.logp.terms.values()])]
         """The containers that it watches."""
+        self._sources: dict[Variable, set[Variable]] = {}
         self._reading: Reading | None = None
         self._compiled: tuple[Any, StagedFunction] | None = None
 
@@ -169,7 +170,9 @@ class BlockTarget(ABC):
         return np.concatenate([np.zeros(0, np.intp), *parts])
 
     def _behind(self, graphs: Sequence[Variable]) -> set[Variable]:
-        return sources(graphs, set(self._others))
+        for x in set(graphs) - self._sources.keys():
+            self._sources[x] = sources([x], set(self._others))
+        return set().union(*(self._sources[x] for x in graphs))
 
     def _followed(self, graphs: Sequence[Variable]) -> tuple[list[Variable], list[Variable]]:
         """A few variables behind these graphs that other steps move, and the terms that count."""
@@ -205,12 +208,12 @@ class BlockTarget(ABC):
             *(np.isin(np.arange(ends[-1]), self._coordinates(self._behind(x))) for x in roles),
         )
 
-    def _compile(self, key: Any, first: Sequence[Variable], pool: Pool) -> StagedFunction:
-        """From the values to ``first``, which follow from ``key``, and then to the pool's parts."""
+    def _compile(self, key: Any, first: Callable[[], list[Variable]], pool: Pool) -> StagedFunction:
+        """From the values to the graphs ``first``, which follow from ``key``, and to the pool's parts."""
         nodes, key = list(pool.starts), (key, list(pool.starts), self._slots)
         if self._compiled is None or self._compiled[0] != key:
             flat = (x.squeeze() if is_scalar(x) else x.flatten() for x in nodes)
-            self._outputs = [*first, *flat]
+            self._outputs = [*first(), *flat]
             self._compiled = key, self._stage(self._outputs)
         self._load(self._compiled[1])
         return self._compiled[1]
