@@ -145,7 +145,8 @@ class Routes:
 
     most_parameters: int = 20  # that one proposal moves together. Gradients move more better.
     widest: int = 64  # of a band and its border, beyond which a sparse factor is the cheaper
-    sweep_costs: tuple[float, float, float] = (1.0, 2.5, 15.0)  # compiled, plain and skewed
+    sweep_costs: tuple[float, ...] = (1.0, 2.5, 5.0, 15.0)
+    """A compiled one, a plain one, one of a band that is not Gaussian, and a skewed one."""
     knotty: int = 2  # the inefficiency of the slowest state, over that of the slowest parameter
     valley: float = 2.0  # of a log-likelihood between two peaks, which gradients do not cross
     most_states: int = 20_000  # for a trial of both routes

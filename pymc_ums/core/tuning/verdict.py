@@ -14,11 +14,13 @@ REACH = np.linspace(-4, 4, 17)  # in sds about a centre
 
 def cost(target: Target, tuning: AdaptiveTuning) -> float:
     """Of an effective draw, in gradients."""
-    compiled, plain, skewed = ROUTES.sweep_costs
+    compiled, plain, banded, skewed = ROUTES.sweep_costs
     sweeps, is_knotty = tuning.findings.inefficiency, tuning.findings.knotty
     if tuning.typical is not None:
         return skewed * sweeps
     sweeps *= ROUTES.knotty if is_knotty else 1
+    if tuning.centres and not target.scalar:
+        return banded * sweeps
     return sweeps * (compiled if target.has_columns and not target.layout.series.size else plain)
 
 

@@ -209,7 +209,7 @@ class BlockTarget(ABC):
         )
 
     def _compile(self, key: Any, first: Callable[[], list[Variable]], pool: Pool) -> StagedFunction:
-        """From the values to the graphs ``first``, which follow from ``key``, and to the pool's parts."""
+        """From the values to ``first()``, which follows from ``key``, and to the pool's parts."""
         nodes, key = list(pool.starts), (key, list(pool.starts), self._slots)
         if self._compiled is None or self._compiled[0] != key:
             flat = (x.squeeze() if is_scalar(x) else x.flatten() for x in nodes)
