@@ -12,6 +12,7 @@ from scipy import stats
 import pymc_ums as ums
 from benchmarks import cases, kinds, measure
 from benchmarks.tables import number, table
+from pymc_ums.core.moves import loosened
 from pymc_ums.core.moves.proposals import Funnel
 from pymc_ums.core.sampler import adaptive
 from pymc_ums.core.settings import GENERAL, RIDGES, ROUTES, SKEWNESS
@@ -30,6 +31,7 @@ def _no_funnel(draws, drivers, slopes):
 
 SWITCHES = {
     ("compiled sweep", "Gamma 2"): (adaptive, "fits", lambda _: False),
+    ("loosened blocks", "jumps"): (loosened, "suits", lambda _: False),
     ("funnels", "persistent durations"): (proposal_fit, "straighten", _no_funnel),
     ("ridges", "rough durations"): (RIDGES, "most_shapes", 0),
     ("skewed approximation", "rough durations"): (SKEWNESS, "longest", 0),

@@ -40,6 +40,8 @@ class Steps:
     effects_acceptance: float = 0.35
     longest_jump: float = 8.0  # squared, in sds: a few long ones must not decide between proposals
     ridge_shares: tuple[float, float] = (0.15, 0.6)  # of the sweeps: the least and the most
+    tolerated_misfit: float = 0.1  # a variance of the log ratio, at which pseudo-data lose half
+    loosened_length: float = 2.0  # of a block that fits badly, in the path's correlation lengths
 
 
 @dataclass

@@ -19,6 +19,7 @@ from pymc_ums.core.moves import given_path, marginal, metropolis
 from pymc_ums.core.moves.compiled import CompiledMoves, Schedule
 from pymc_ums.core.moves.indicators import Augmentation
 from pymc_ums.core.moves.joint import Block, joint_moves
+from pymc_ums.core.moves.loosened import loosened_move
 from pymc_ums.core.moves.proposals import Components, Funnel, Proposal
 from pymc_ums.core.moves.single_site import single_site_move
 from pymc_ums.core.numerics import jit
@@ -130,6 +131,10 @@ def compiled(knots, moves, walk_share, count=1, spoil=lambda state: state):
     return prepare
 
 
+def loosened(rng, state):
+    return loosened_move(rng, state, np.full(state.h.size, 0.1, np.float32))[0]
+
+
 def single_site(rng, state):
     return single_site_move(rng, state)[0]
 
@@ -139,6 +144,7 @@ PATH_MOVES = {
     "mixture with knots": blocks_of(3, mixtures.REFITTED),
     "published mixture": blocks_of(1000, mixtures.PUBLISHED),
     "Gaussian with knots": blocks_of(3.5, None),
+    "loosened": lambda target: loosened,
     "single site": lambda target: single_site,
 }
 JOINT_MOVES = {"independent": joint(False), "walk": joint(True)}
@@ -281,7 +287,7 @@ def shape_walk(target):
 
 
 @pytest.mark.parametrize("faulty", [False, True])
-@pytest.mark.quick_for("True")
+@pytest.mark.quick_for("False")
 def test_the_papers_step_2_alone(monkeypatch, faulty):
     monkeypatch.setattr(given_path, "SHAPE_STEP", 1.0)  # so that a few steps go far
     if faulty:
@@ -373,3 +379,13 @@ def test_the_papers_proposal_density_is_that_of_its_mixture(d):
     density = (1 - weight) * stats.multivariate_normal(np.zeros(d)).pdf(x) + weight * guard
     found = [marginal._log_proposal(row @ row, d) for row in x]
     np.testing.assert_allclose(np.diff(found), np.diff(np.log(density)))
+
+
+def test_a_loosened_move_that_is_corrected_for_the_plain_pseudo_data_is_noticed(monkeypatch):
+    right = block_moves.log_correction
+
+    def wrong(state, proposal, law, ratio):
+        return right(state, proposal, law._replace(pseudo=state.approximation.pseudo), ratio)
+
+    monkeypatch.setattr(block_moves, "log_correction", wrong)
+    assert geweke(PATH_MOVES["loosened"], "usual", 2000, 10, 6) > checks.Z_LIMIT

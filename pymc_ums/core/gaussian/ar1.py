@@ -41,6 +41,10 @@ class AR1Factor(NamedTuple):
     def solve(self) -> Array:
         return self.moments()[0]
 
+    def memory(self) -> Array:
+        """How much of a change in the next state each state follows."""
+        return np.abs(self.backward[kalman.GAIN])
+
     def draw(self, u: Array) -> Array:
         h = np.empty(u.size)
         kalman.backward_sample(self.backward, self.level, u, self.log_det.size, h)

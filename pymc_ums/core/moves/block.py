@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pymc_ums.core.approximation.gaussian import State
-from pymc_ums.core.gaussian.algebra import KNOT, START, Marks
+from pymc_ums.core.gaussian.algebra import KNOT, START, Marks, PseudoData
 from pymc_ums.core.likelihood import mixtures
 from pymc_ums.core.moves.indicators import Augmentation
 from pymc_ums.core.moves.metropolis import PathInfo, log_correction
@@ -19,12 +19,13 @@ def block_move(
     cost: Array,
     budget: float,
     table: mixtures.Table | None,
+    pseudo: PseudoData | None = None,
 ) -> tuple[State, PathInfo]:
     """Accept the path block by block.
 
     Given the knots the blocks are independent, so an awkward observation can hold back only its
     own. A block's states have a total ``cost`` of about ``budget``. With no ``table``, or no
-    kernel to apply it to, the proposal is the Gaussian approximation.
+    kernel to apply it to, the proposal is the Gaussian approximation, or has the given ``pseudo``.
     """
     prior = state.model.prior
     knots = prior.place_knots(state.h, cost, budget, rng.random())
@@ -32,7 +33,8 @@ def block_move(
     if table is not None:
         state.approximation.make_room()
     augmentation = None if table is None else Augmentation(rng, state, table)
-    pseudo = state.approximation.pseudo if augmentation is None else augmentation.pseudo
+    if pseudo is None:
+        pseudo = state.approximation.pseudo if augmentation is None else augmentation.pseudo
     # (b)(ii) Filter forwards, and sample backwards.
     law = prior.condition(pseudo, knots)
     h = law.draw(noise.normals(rng, state.h.size))

@@ -4,6 +4,7 @@ import numpy as np
 
 from pymc_ums.core.approximation.gaussian import State
 from pymc_ums.core.likelihood import mixtures
+from pymc_ums.core.moves import loosened
 from pymc_ums.core.moves.block import block_move
 from pymc_ums.core.moves.compiled import CompiledMoves, Schedule
 from pymc_ums.core.moves.effects import effects_move
@@ -64,7 +65,9 @@ def compiled_sweeps(
 def _move_path(
     rng: np.random.Generator, state: State, tuning: AdaptiveTuning, mixed: bool
 ) -> tuple[State, PathInfo, bool]:
-    """With no mixture to draw from, it is a Gaussian move, and has that one's knots."""
+    """With no mixture to draw from, it is a loosened move, or else a Gaussian one."""
+    if mixed and loosened.suits(state):
+        return *loosened.loosened_move(rng, state, tuning.gaussian_knots.cost), True
     mixed = mixed and has_mixtures(state)
     cost, budget = (tuning.mixture_knots if mixed else tuning.gaussian_knots)[:2]
     return *block_move(rng, state, cost, budget, mixtures.REFITTED if mixed else None), mixed
