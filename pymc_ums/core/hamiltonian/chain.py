@@ -61,8 +61,9 @@ class Chain:
         posterior, phases, resting = self.posterior, self.posterior.phases, memory.resting
         assert resting is not None
         posterior.variables[:], phases.points[0], phases.log_density[0] = resting
-        if resting.point is not self._last:
-            trajectories.evaluate(posterior.transport, memory.tuning.metric, phases, 0)
+        if resting.point is self._last:
+            return True
+        trajectories.evaluate(posterior.transport, memory.tuning.metric, phases, 0)
         return np.array_equal(phases.points[0, VARIABLES], resting.point[VARIABLES])
 
     def draw(
@@ -80,7 +81,8 @@ class Chain:
         if self._loaded is not learnt.centres:
             tuning.load(posterior, learnt)
             self._loaded = learnt.centres
-        if not (resting and np.array_equal(variables, resting.variables) and self._rest(memory)):
+        is_there = resting and variables.tobytes() == resting.variables.tobytes()
+        if not (is_there and self._rest(memory)):
             phases.points[0, POSITION] = learnt.metric.position(posterior.coordinates(variables))
             trajectories.evaluate(posterior.transport, learnt.metric, phases, 0)
         if not np.isfinite(phases.log_density[0]):

@@ -13,6 +13,7 @@ from pymc_ums.core.hamiltonian.layers import Layer, Numbers, Recipe
 from pymc_ums.core.hamiltonian.trajectories import DEEPEST, SLOTS, Phases
 from pymc_ums.core.hamiltonian.transport import MOST_LAYERS, Transport
 from pymc_ums.core.numerics.jit import Array, Index
+from pymc_ums.core.numerics.pointers import Pinned
 
 
 class Learning(IntEnum):
@@ -94,8 +95,8 @@ class Posterior:
         ]
         stack = (*self.layers, *[_layer(_NOTHING, 0, 0)] * (MOST_LAYERS - len(blueprints)))
         parameters, size = _unsigned(layout.parameters), self.moved.size
-        self.transport = Transport(addresses[0], self.workspace, self.gradient, parameters, stack)
-        self._live = self.transport
+        self._live = Transport(addresses[0], self.workspace, self.gradient, parameters, stack)
+        self.transport = Pinned(self._live)
         points, tree = np.zeros((SLOTS, 4, size)), np.zeros((DEEPEST + 2, 2), np.intp)
         self.phases = Phases(points, np.zeros(SLOTS), _unsigned(self.moved), np.zeros(size), tree)
         ends = np.cumsum([parameters.size, *(x.states.size for x in blueprints)])
@@ -118,13 +119,13 @@ class Posterior:
 
     def freeze(self, is_frozen: bool) -> None:
         """Hold the layers as they are at the centres, or let them follow the variables again."""
-        self.transport = live = self._live
+        stack = self._live.layers
         if is_frozen:
             self.variables[:] = self.workspace[self.layout.centres]
             for layer in self.layers:
                 layers.prepare(layer, self.workspace)
-            held = tuple(layer._replace(pool=0, pull=0) for layer in live.layers)
-            self.transport = live._replace(layers=held)
+            stack = tuple(layer._replace(pool=0, pull=0) for layer in stack)
+        self.transport = Pinned(self._live._replace(layers=stack))
 
     def coordinates(self, variables: Array) -> Array:
         """The parameters and the innovations."""

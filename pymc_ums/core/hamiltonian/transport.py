@@ -9,12 +9,16 @@ from pymc_ums.core.hamiltonian import layers
 from pymc_ums.core.hamiltonian.calls import call
 from pymc_ums.core.hamiltonian.layers import Layer
 from pymc_ums.core.numerics.jit import Array, in_place
+from pymc_ums.core.numerics.pointers import Pinned, contents
 
 MOST_LAYERS = 3
 
 
 class Transport(NamedTuple):
-    """Its coordinates are the parameters, and then each layer's innovations, outermost first."""
+    """Its coordinates are the parameters, and then each layer's innovations, outermost first.
+
+    The kernels take it `Pinned`.
+    """
 
     density: int  # the address of the model's logp, which writes to `gradient`
     workspace: Array  # what the model's functions read. It begins with all its variables.
@@ -24,9 +28,9 @@ class Transport(NamedTuple):
 
 
 @in_place
-def log_density(transport: Transport, y: Array, d_y: Array) -> float:
+def log_density(transport: Pinned, y: Array, d_y: Array) -> float:
     """At the coordinates y, or -inf. It leaves their gradient, and the model's variables."""
-    density, workspace, gradient, parameters, stack = transport
+    density, workspace, gradient, parameters, stack = contents(transport)
     for k in range(U(parameters.size)):
         workspace[parameters[k]] = y[k]
     first, total = parameters.size, 0.0
@@ -49,13 +53,13 @@ def log_density(transport: Transport, y: Array, d_y: Array) -> float:
 
 
 @in_place
-def coordinates(transport: Transport, y: Array) -> None:
+def coordinates(transport: Pinned, y: Array) -> None:
     """Of the variables in the workspace."""
-    workspace, parameters = transport.workspace, transport.parameters
+    _, workspace, _, parameters, stack = contents(transport)
     for k in range(U(parameters.size)):
         y[k] = workspace[parameters[k]]
     first = parameters.size
-    for layer in transport.layers:
+    for layer in stack:
         if layer.pool:
             layers.prepare(layer, workspace)
         if layer.states.size:

@@ -3,7 +3,7 @@ records of many arrays, so that a call need not take them apart."""
 
 from collections.abc import Callable, Hashable
 from functools import cache
-from typing import Any
+from typing import Any, cast
 
 import numba
 import numpy as np
@@ -86,6 +86,8 @@ def _shape_of(x: Any) -> Any:
     """All on which the Numba type of a record depends."""
     if isinstance(x, tuple):
         return type(x), *map(_shape_of, x)
+    if isinstance(x, Pinned):
+        return x._numba_type_
     return (x.dtype, x.ndim, x.flags.num) if isinstance(x, np.ndarray) else type(x)
 
 
@@ -114,14 +116,16 @@ def _address(kind: Any, pinned: Any, unboxer: Any) -> Any:
 
 
 @intrinsic
-def contents(context: Any, pinned: Any) -> Any:
-    """For a kernel: the tuple that a `Pinned` holds."""
-
+def _contents(context: Any, pinned: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         layout = context.get_value_type(pinned.kind)
         return builder.load(builder.bitcast(arguments[0], layout.as_pointer()))
 
     return pinned.kind(pinned), lower
+
+
+contents: Callable[[Pinned], Any] = cast(Any, _contents)
+"""For a kernel: the tuple that a `Pinned` holds."""
 
 
 @intrinsic
