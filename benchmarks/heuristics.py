@@ -22,6 +22,7 @@ from pymc_ums.step import planning
 
 MOST_SEEDS = 6
 SECONDS = 6  # of CPU, after which no further seed is run
+SHORT_RUNS = {"SHORTEST_RUN": 1.0, "LONGEST_RUN": 4.0, "FEWEST_DRAWS": 200}
 BY_GRADIENTS = planning, "_against", lambda *_: "it is being measured"
 
 
@@ -55,9 +56,9 @@ MODELS |= {
 
 def _rate(name, switch):
     with ExitStack() as stack:
-        for one in (measure, "SHORTEST_RUN", 1.0), (measure, "LONGEST_RUN", 4.0), switch:
-            if one:
-                stack.enter_context(patch.object(*SWITCHES.get(one, one)))
+        stack.enter_context(patch.multiple(measure, **SHORT_RUNS))
+        if switch:
+            stack.enter_context(patch.object(*SWITCHES[switch]))
         step = ums.UnifiedMixtureStep(model=(model := MODELS[name]()))
         rates, end = [], time.process_time() + SECONDS
         for seed in range(MOST_SEEDS):

@@ -15,6 +15,7 @@ from scipy import fft, stats
 import pymc_ums as ums
 
 TUNE, DRAWS, MOST_DRAWS = 500, 2000, 20_000
+FEWEST_DRAWS = 1000  # from fewer, the least ESS of thousands of elements is mostly their noise
 SHORTEST_RUN, LONGEST_RUN = 3.0, 12.0  # CPU seconds: in all, and after tuning
 FAIR_TRIAL = 12.0  # CPU seconds, or a quarter of its patience, before a peer is given up
 MIXED = 100  # the ESS from which a peer's run counts
@@ -112,7 +113,7 @@ def ours(model, seed=0, step=None, tune=TUNE):
     def stop(draw, **_):
         now, draws = time.process_time(), draw.draw_idx - tune
         clock[1:] = now, clock[2] if draws >= 0 else now  # the end, and that of tuning
-        least = DRAWS if now - clock[2] < LONGEST_RUN else DRAWS // 10
+        least = DRAWS if now - clock[2] < LONGEST_RUN else FEWEST_DRAWS
         if draws >= least and now - clock[0] > SHORTEST_RUN:
             raise KeyboardInterrupt
 
