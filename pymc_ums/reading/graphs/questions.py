@@ -75,7 +75,7 @@ def constant(x: Tensor) -> float | None:
         return float(x)
     while x.owner and isinstance(x.owner.op, DimShuffle):
         x = x.owner.inputs[0]
-    if isinstance(x, Constant) and np.size(x.data) == 1:
+    if isinstance(x, Constant) and np.size(x.data) == 1 and np.asarray(x.data).dtype != object:
         return float(np.asarray(x.data).item())
     return None
 
