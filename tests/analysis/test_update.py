@@ -124,7 +124,10 @@ def test_other_traces_are_reweighted(case):
 
 
 def test_a_law_with_no_family_against_quadrature():
-    """With phi = 0 the states are independent, given mu."""
+    """With phi = 0 the states are independent, given mu.
+
+    By quadrature, the last ten points move its mean by 0.8 sd, and leave 0.64 of the draws' worth.
+    """
     y, mu, h = Y[:60], np.linspace(-1, 3, 201), np.linspace(-8, 10, 901)
 
     def robust(n):
@@ -133,7 +136,7 @@ def test_a_law_with_no_family_against_quadrature():
             pm.Logistic("y", path, 0.4, observed=y[:n])
         return model
 
-    new = updated(fit(robust(45), 600, var_names=["mu"]), robust(60))
+    new = updated(fit(robust(50), 600, var_names=["mu"]), robust(60))
     each = stats.norm.pdf(h, mu[:, None], 0.7) @ stats.logistic.pdf(y, h[:, None], 0.4)
     weights = special.softmax(np.log(each).sum(axis=1) - mu**2 / 2)
     mean = weights @ mu
