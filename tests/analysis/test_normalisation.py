@@ -37,6 +37,9 @@ UNKNOWN = {
     "custom": lambda: pm.CustomDist("x", logp=bell(0)),
     "mixture": lambda: pm.Mixture("x", [0.5, 0.5], [pm.Normal.dist(), pm.Flat.dist()]),
     "start": lambda: pm.AR("x", [0.5, 0.1], init_dist=pm.Flat.dist(), shape=4, initval=np.zeros(4)),
+    "start of a walk": lambda: pm.GaussianRandomWalk(
+        "x", init_dist=pm.CustomDist.dist(logp=bell(0)), shape=4, initval=np.zeros(4)
+    ),
     "atom": lambda: pm.Censored("x", pm.Normal.dist(), 0, None),
     "no transform": lambda: pm.Dirichlet("x", [1, 1], default_transform=None),
     "observed": lambda: pm.CustomDist("x", 1.0, logp=bell(0), observed=Y),
@@ -55,10 +58,7 @@ UNKNOWN = {
 
 @pytest.mark.parametrize(
     "name",
-    [
-        slow(x) if x in ("truncated", "atom", "mixture", "correlation", "start") else x
-        for x in UNKNOWN
-    ],
+    [slow(x) if x in ("truncated", "atom", "mixture", "correlation") else x for x in UNKNOWN],
 )
 def test_a_law_that_lacks_its_constant_is_refused(name):
     with pytest.raises(ums.UnsupportedModelError, match="marginal likelihood because of 'x'"):

@@ -72,7 +72,8 @@ def check_laws(variables: Variables) -> list["Density"]:
         reason = "a Potential has no known normalising constant. Write it as a distribution"
         raise unsupported(TASK, potential, reason)
     laws = [Density(variables, rv) for rv in (*variables.parameters, *model.observed_RVs)]
-    doubtful = [law for law in laws if not law.is_known()]
+    paths = [Density(variables, rv) for rv in variables.paths]  # a start may be any law
+    doubtful = [law for law in (*laws, *paths) if not law.is_known()]
     _check_ranges(variables, laws, doubtful, None)
     return doubtful
 
@@ -101,15 +102,16 @@ class Density:
     def is_known(self) -> bool:
         """Is it whole by what it is made of? Refuse it if it cannot be."""
         op, used = self.rv.owner.op, self._transform
-        if isinstance(op, pm.Flat | pm.HalfFlat):
-            raise self._refusal("its prior is improper. Give it a proper one")
+        parts = list(_laws_in([self._law]))
+        if any(isinstance(x, pm.Flat | pm.HalfFlat) for x in parts):
+            raise self._refusal("its prior is improper. Put a proper law in place of the flat one")
         if self.is_free and not self.rv.dtype.startswith("float"):
             raise self._refusal("it is discrete. Fit one model for each of its values")
         if self.is_free and type(op) in _ON_A_SURFACE:
             if used is None or not self._has_default_transform():
                 raise self._refusal("its prior needs its default transform. Use that")
             return True
-        if not all(self._is_whole(x) for x in _laws_in([self._law])):
+        if not all(map(self._is_whole, parts)):
             if op.ndim_supp != 0:
                 raise self._unknown()
             return False
