@@ -192,11 +192,10 @@ def test_luck_does_not_bring_in_the_skewed_approximation(monkeypatch):
         rng = np.random.default_rng(seed)
         return skewness.choose(rng, tuning, state, state.values, rough=False).typical is not None
 
-    with monkeypatch.context() as fault:
-        fault.setattr(SKEWNESS, "paired_gain", -1.0)
-        lucky = list(filter(is_taken, range(24)))
-    assert lucky
-    assert not any(map(is_taken, lucky))
+    monkeypatch.setattr(SKEWNESS, "gain", 0.0)  # as if each of its short chains had the luck
+    assert not any(map(is_taken, range(24)))
+    monkeypatch.setattr(SKEWNESS, "paired_gain", -1.0)  # the fault
+    assert sum(map(is_taken, range(24))) > 12
 
 
 @pytest.mark.slow
