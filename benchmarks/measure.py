@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pymc as pm
 from scipy import fft, stats
+from threadpoolctl import threadpool_limits
 
 import pymc_ums as ums
 
@@ -50,7 +51,8 @@ def alone(function, *arguments):
     """Call it in a copy of this process, so that nothing carries over from one run to the next."""
     logging.getLogger("pymc").setLevel(logging.ERROR)
     warnings.simplefilter("ignore")
-    with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
+    fork = multiprocessing.get_context("fork")
+    with threadpool_limits(1), ProcessPoolExecutor(1, fork) as pool:  # or idle threads would count
         return pool.submit(function, *arguments).result()
 
 

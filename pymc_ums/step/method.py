@@ -16,6 +16,7 @@ from rich.table import Column
 
 from pymc_ums.core.hamiltonian import chain as general_chain
 from pymc_ums.core.hamiltonian import tuning as general_tuning
+from pymc_ums.core.numerics.threads import one_thread_if_forked
 from pymc_ums.core.tuning.learnt import Memory
 from pymc_ums.pymc_private import chain_lengths, chain_number
 from pymc_ums.step import automatic, checksum, formats, planning, stalls
@@ -195,7 +196,7 @@ class UnifiedMixtureStep(BlockedStep):
 
     def step(self, point: PointType) -> tuple[PointType, StatsType]:
         """Make one draw. The result has new arrays for `vars`, and the keys in their order."""
-        with DeferredInterrupt(), np.errstate(all="ignore"):
+        with DeferredInterrupt(), np.errstate(all="ignore"), one_thread_if_forked():
             if self._direct is None or self.general or self._turns():
                 new, stats = self._draw_by_gradients(point)
             else:
@@ -280,7 +281,7 @@ class UnifiedMixtureStep(BlockedStep):
     def stop_tuning(self) -> None:
         """Freeze the moves. From here on each leaves the exact posterior invariant."""
         if self.tune and self.memory and self._direct:
-            with DeferredInterrupt(), np.errstate(all="ignore"):
+            with DeferredInterrupt(), np.errstate(all="ignore"), one_thread_if_forked():
                 tuning = self._direct.sampler.finish(self.memory.tuning)
             self.memory = self.memory._replace(tuning=tuning)
         if self.tune and self.general:

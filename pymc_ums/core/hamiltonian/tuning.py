@@ -12,6 +12,7 @@ from pymc_ums.core.hamiltonian.metric_fit import Fit
 from pymc_ums.core.hamiltonian.posterior import Posterior, PseudoData
 from pymc_ums.core.hamiltonian.trajectories import DEEPEST, Journey
 from pymc_ums.core.numerics.jit import Array
+from pymc_ums.core.numerics.threads import one_thread
 from pymc_ums.core.settings import GENERAL
 
 
@@ -47,6 +48,7 @@ class Tuning(NamedTuple):
         return GENERAL.early_depth if self.draws < GENERAL.early else DEEPEST
 
 
+@one_thread()
 def begin(
     rng: np.random.Generator, posterior: Posterior, variables: Array, jump: bool
 ) -> tuple[Tuning, Array]:
@@ -164,6 +166,7 @@ def load(posterior: Posterior, tuning: Tuning) -> None:
     posterior.freeze(tuning.is_frozen)
 
 
+@one_thread()
 def _refit(rng: np.random.Generator, posterior: Posterior, tuning: Tuning) -> Tuning:
     draws = np.array([x.variables for x in tuning.window])
     following = max(tuning.draws + GENERAL.first_window, int(GENERAL.growth * tuning.draws))
